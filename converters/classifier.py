@@ -1,0 +1,126 @@
+"""The torch module that an ONNX classifier becomes."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from converters import files, graph, signature
+from converters.batching import widen
+from converters.errors import LimitError, ModelError, first_line
+from converters.head import find_head
+from converters.lowering import lower
+from converters.passes import optimise
+from converters.program import Program
+
+OLDEST_OPSET = 7
+
+
+class _Lowered(nn.Module):
+    """A program whose constants, and any modules from onnx2torch, follow `.to(device)`."""
+
+    def __init__(self, program: Program) -> None:
+        super().__init__()
+        wide = widen(program)
+        self.batched = wide is not None
+        self.program = optimise(wide or program, in_place=self.batched)
+        for index, value in enumerate(self.program.constants.values()):
+            self.register_buffer(f"constant{index}", value, persistent=False)
+        self.borrowed = nn.ModuleList(s.function for s in self.program.steps if isinstance(s.function, nn.Module))
+
+    def forward(self, x: Tensor) -> Tensor:
+        constants = dict(zip(self.program.constants, cast(Iterable[Tensor], self._buffers.values()), strict=True))
+        if self.batched:
+            return self.program.run(x, constants)[0]
+        count, group = len(x), self.program.shapes[self.program.input][0]
+        if count % group:
+            x = torch.cat([x, x[:1].detach().expand(-count % group, *x.shape[1:])])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There is a performance drop")  # vmap loops over a rare operator
+            return torch.vmap(lambda part: self.program.run(part, constants)[0])(x.unflatten(0, (-1, group)))
+
+
+class Classifier(nn.Module):
+    """Float32 batch of any size, in the file's layout and value range -> logits (N, K).
+
+    The graph is lowered for the file's own batch size (1 if it has none) and then widened, or mapped
+    over the batch with `torch.vmap`. Either way, no image's result depends on its neighbours.
+    """
+
+    def __init__(self, path: Path, size: tuple[int, int] | None = None, scores: str | None = None) -> None:
+        super().__init__()
+        model = files.read_model(path)
+        self.path = path
+        self.exporter = f"{model.producer_name} {model.producer_version}".strip() or "unknown"
+        self.opset = graph.opsets(model).get("", 0)
+        if self.opset < OLDEST_OPSET:
+            raise ModelError(
+                f"opset {self.opset} is older than {OLDEST_OPSET}. Upgrade it with onnx.version_converter."
+            )
+        checked = graph.from_proto(model, path)
+        self.precision = files.precision(model)
+        self.outputs = checked.outputs
+        errors = []
+        for self.signature in signature.candidates(checked, size):
+            try:
+                probes = self._probes()
+                program, failures = lower(checked, probes[0])
+                self.head = find_head(program, failures, scores, probes)
+                break
+            except LimitError:
+                raise
+            except ModelError as error:
+                errors.append(error)
+        else:
+            raise errors[0]
+        self.program = program  # as the file has it: every output, nothing rewritten
+        self._graph = checked if self.signature.free_size else None
+        self._by_shape = nn.ModuleDict({str(self.signature.shape): _Lowered(program.computing([self.head.value]))})
+        self.eval()
+
+    @property
+    def activation_bytes(self) -> int:
+        """An upper estimate of what one image's backward pass keeps in memory."""
+        shapes = self.program.shapes
+        return 4 * sum(map(math.prod, shapes.values())) // (self.signature.batch or 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not len(x):
+            return x.new_zeros(0, self.head.classes)
+        return self.head.logits(self._lowered(x)(x))[: len(x)]
+
+    def _lowered(self, x: Tensor) -> nn.Module:
+        shape = tuple(x.shape[1:])
+        if str(shape) not in self._by_shape:
+            if self._graph is None:
+                raise ModelError(f"the model takes images of shape {self.signature.shape}, not {shape}.")
+            program, failures = lower(self._graph, torch.zeros(self.signature.batch or 1, *shape))
+            if self.head.output in failures:
+                raise failures[self.head.output]
+            self._by_shape[str(shape)] = _Lowered(program.computing([self.head.value])).to(x.device)
+        return self._by_shape[str(shape)]
+
+    def _probes(self) -> list[Tensor]:
+        noise = torch.rand(self.signature.batch or 1, *self.signature.shape, generator=torch.Generator().manual_seed(0))
+        return [noise, (noise * 127).round()]
+
+
+def load_classifier(
+    path: str | PathLike[str], *, size: tuple[int, int] | None = None, scores: str | None = None
+) -> Classifier:
+    """Load an ONNX image classifier as a differentiable module, or raise ModelError.
+
+    `size` is the (height, width) to try first where the file leaves them open. `scores` names the
+    output that holds the class scores, where there are several.
+    """
+    try:
+        return Classifier(Path(path), size, scores)
+    except ModelError:
+        raise
+    except Exception as error:  # the file is untrusted, and can be malformed in more ways than we can list
+        raise ModelError(f"the graph is malformed ({first_line(error)}). Export the model again.") from error

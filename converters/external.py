@@ -1,0 +1,83 @@
+"""Weights stored beside the model. Their paths come from the file, so each one is checked."""
+
+from collections.abc import Iterator
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+import onnx
+from google.protobuf.message import Message
+
+from converters.errors import ModelError
+
+_FIX = "Export the model again, with its data file beside it."
+
+
+def tensors(message: Message) -> Iterator[onnx.TensorProto]:
+    """Every tensor in a model, wherever it is: onnxruntime reads those that we have no use for, too."""
+    if isinstance(message, onnx.TensorProto):
+        yield message
+    elif not isinstance(message, onnx.ValueInfoProto):
+        for field, value in message.ListFields():
+            if field.message_type is not None:
+                for child in [value] if isinstance(value, Message) else value:
+                    yield from tensors(child)
+
+
+def data_files(model: onnx.ModelProto, path: Path) -> list[Path]:
+    """Check every reference to external data, and return the files in order of their stated names."""
+    outside = [tensor for tensor in tensors(model) if tensor.data_location == onnx.TensorProto.EXTERNAL]
+    files = {_entries(tensor).get("location", ""): _locate(tensor, path)[0] for tensor in outside}
+    return [files[name] for name in sorted(files)]
+
+
+def read(tensor: onnx.TensorProto, path: Path, size: int) -> np.ndarray:
+    """Map the tensor's `size` bytes, copy-on-write."""
+    file, offset, length = _locate(tensor, path)
+    if length < size or (length > size and "length" in _entries(tensor)):
+        raise ModelError(f"tensor {tensor.name!r} needs {size} bytes, but its external data has {length}. {_FIX}")
+    return np.memmap(file, np.uint8, "c", offset, (size,)) if size else np.empty(0, np.uint8)
+
+
+def _entries(tensor: onnx.TensorProto) -> dict[str, str]:
+    entries = {entry.key: str(entry.value) for entry in tensor.external_data}
+    if len(entries) != len(tensor.external_data):
+        raise ModelError(f"tensor {tensor.name!r} repeats a key of its external data. {_FIX}")
+    return entries
+
+
+def _locate(tensor: onnx.TensorProto, path: Path) -> tuple[Path, int, int]:
+    entries = _entries(tensor)
+    location = entries.get("location", "")
+    about = f"external data {location!r}"
+    portable = PureWindowsPath(location)  # understands both kinds of slash, and drives
+    if portable.anchor:
+        raise ModelError(f"{about} is an absolute path. {_FIX}")
+    if ".." in portable.parts:
+        raise ModelError(f"{about} leaves the model's folder. {_FIX}")
+    try:
+        file = (path.parent / location).resolve(strict=True)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise ModelError(f"{about} is missing. Put that file beside the model.") from error
+    if not file.is_relative_to(path.parent.resolve()) and not _is_hub_blob(file, path):
+        raise ModelError(f"{about} is a link that leaves the model's folder. Copy the data beside the model.")
+    if not file.is_file():
+        raise ModelError(f"{about} is not a regular file. {_FIX}")
+    size = file.stat().st_size
+    try:
+        offset = int(entries.get("offset", 0))
+        length = int(entries.get("length", size - offset))
+    except ValueError:
+        offset = length = -1
+    if offset < 0 or length < 0 or offset + length > size:
+        raise ModelError(f"{about} has a bad offset or length for a file of {size} bytes. Download it again.")
+    return file, offset, length
+
+
+def _is_hub_blob(file: Path, model: Path) -> bool:
+    """The Hugging Face cache links models--ORG--REPO/snapshots/REVISION/... into the same repository's blobs/."""
+    return any(
+        folder.name == "snapshots"
+        and folder.parent.name.startswith("models--")
+        and file.parent == folder.parent / "blobs"
+        for folder in model.parent.resolve().parents
+    )

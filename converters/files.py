@@ -1,0 +1,87 @@
+"""Open a model file, and say what it is when it is not ONNX. Nothing is ever unpickled."""
+
+import hashlib
+import stat
+from pathlib import Path
+
+import onnx
+from google.protobuf.message import DecodeError
+
+from converters import external
+from converters.errors import ModelError
+
+_TORCH = "a PyTorch checkpoint", "torch.onnx.export(model, (example,), 'model.onnx')"
+_KERAS = "a Keras model", "model.export('model.onnx', format='onnx')"
+_OTHER_FORMATS = {
+    **dict.fromkeys([".pt", ".pth", ".ckpt", ".th", ".bin", ".pt2"], _TORCH),
+    **dict.fromkeys([".h5", ".hdf5", ".keras"], _KERAS),
+    **dict.fromkeys([".pkl", ".pickle", ".joblib"], ("a pickle", "skl2onnx.to_onnx or torch.onnx.export")),
+    ".safetensors": ("weights without a graph (safetensors)", "optimum-cli export onnx --model FOLDER OUT"),
+    ".tflite": ("a TensorFlow Lite model", "python -m tf2onnx.convert --tflite FILE --output model.onnx"),
+    ".pb": ("a TensorFlow graph", "python -m tf2onnx.convert --saved-model FOLDER --output model.onnx"),
+    ".ort": ("in onnxruntime's own format", "the tool that made the .onnx file it came from"),
+}
+_PROTOBUF_BYTES = 2 << 30
+
+
+def read_model(path: Path) -> onnx.ModelProto:
+    """Parse the file, leaving external data unread."""
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise ModelError("this is not a regular file. Give the path of an .onnx file.")
+        with path.open("rb") as file:
+            _refuse_by_header(path, file.read(256))
+        if status.st_size >= _PROTOBUF_BYTES:
+            raise ModelError("an .onnx file cannot exceed 2 GB. Export it again with external data.")
+        model = onnx.ModelProto.FromString(path.read_bytes())
+    except OSError as error:
+        raise ModelError(f"cannot read the file: {error.strerror}. Check the path and its permissions.") from error
+    except DecodeError:
+        model = onnx.ModelProto()
+    if not model.graph.output or not model.opset_import:
+        _refuse_format(path.suffix.lower())
+        raise ModelError("the file is truncated, damaged or not ONNX. Download or export it again.")
+    return model
+
+
+def digest(path: Path) -> str:
+    """SHA-256 of the file, followed by its external data files in order of name."""
+    try:
+        files = [path, *external.data_files(read_model(path), path)]
+    except ModelError:
+        files = [path]
+    sha = hashlib.sha256()
+    for name in files:
+        with name.open("rb") as file:
+            while block := file.read(1 << 20):
+                sha.update(block)
+    return sha.hexdigest()
+
+
+def _refuse_by_header(path: Path, head: bytes) -> None:
+    if not head:
+        raise ModelError("the file is empty. Download or export it again.")
+    if head.startswith(b"version https://git-lfs"):
+        raise ModelError("this is a Git LFS pointer, not the model. Run `git lfs pull`.")
+    if head.lstrip()[:9].lower().startswith((b"<!doctype", b"<html")):
+        raise ModelError("this is a web page, not a model. Download the raw file.")
+    if path.suffix.lower() != ".pb" and not head.startswith(b"\x08"):  # ONNX starts with its ir_version
+        _refuse_format(path.suffix.lower())
+    for magic, suffix in ((b"PK\x03\x04", ".pt"), (b"\x80", ".pkl"), (b"\x89HDF", ".h5")):
+        if head.startswith(magic):
+            _refuse_format(suffix)
+
+
+def _refuse_format(suffix: str) -> None:
+    if suffix in _OTHER_FORMATS:
+        what, how = _OTHER_FORMATS[suffix]
+        raise ModelError(f"this is {what}, which is never loaded. Export it to ONNX with {how}.")
+
+
+def precision(model: onnx.ModelProto) -> str:
+    """The coarsest arithmetic in the model: "quantised", "half" or "full"."""
+    types = {tensor.data_type for tensor in external.tensors(model)}
+    if any("Quantize" in str(node.op_type) or "QLinear" in str(node.op_type) for node in model.graph.node):
+        return "quantised"
+    return "half" if types & {onnx.TensorProto.FLOAT16, onnx.TensorProto.BFLOAT16} else "full"

@@ -1,0 +1,123 @@
+"""Resize, and the two halves of a spatial transformer."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from converters import limits
+from converters.ops.table import op, require
+
+
+@dataclass(frozen=True)
+class _Filter:
+    mode: str
+    coordinates: str
+    nearest: str
+    cubic: float
+    antialias: int
+    exclude_outside: int
+
+
+def _positions(coordinates: str, old: int, new: int, scale: float) -> np.ndarray:
+    """Where each output sample lies in the input."""
+    at, exact = np.arange(new, dtype=np.float64), old * scale
+    centred = (at + 0.5) / scale - 0.5
+    choices = {
+        "half_pixel": centred,
+        "half_pixel_symmetric": centred + old / 2 * (1 - new / exact),
+        "pytorch_half_pixel": centred * (new > 1),
+        "align_corners": at * (old - 1) / (exact - 1) if exact != 1 else at * 0,
+        "asymmetric": at / scale,
+        "tf_half_pixel_for_nn": centred + 0.5,
+    }
+    require(coordinates in choices, f"coordinate mode {coordinates!r}")
+    return choices[coordinates]
+
+
+@lru_cache(maxsize=64)
+def _matrix(how: _Filter, old: int, new: int, scale: float, device: torch.device) -> Tensor:
+    """Resizing one axis is a product with this (old, new) matrix."""
+    limits.check_shape([16, old, new])
+    at = _positions(how.coordinates, old, new, scale)
+    if how.mode == "nearest":
+        rounded = {"floor": np.floor(at), "ceil": np.ceil(at), "round_prefer_ceil": np.floor(at + 0.5)}
+        taps, weights = rounded.get(how.nearest, np.ceil(at - 0.5))[:, None], np.ones((new, 1))
+    else:
+        squeeze = min(scale, 1.0) if how.antialias else 1.0
+        reach = math.ceil((2 if how.mode == "cubic" else 1) / squeeze)
+        taps = np.floor(at)[:, None] + np.arange(1 - reach, reach + 1)
+        d, a = np.abs(taps - at[:, None]) * squeeze, how.cubic
+        cubic = np.where(d <= 1, ((a + 2) * d - (a + 3)) * d * d + 1, a * (((d - 5) * d + 8) * d - 4) * (d < 2))
+        weights = cubic if how.mode == "cubic" else np.maximum(1 - d, 0)
+        if how.exclude_outside:
+            weights *= (taps >= 0) & (taps < old)
+        weights /= weights.sum(1, keepdims=True)
+    matrix = np.zeros((old, new), np.float32)
+    np.add.at(matrix, (taps.clip(0, old - 1).astype(int), np.arange(new)[:, None]), weights)
+    return torch.from_numpy(matrix).to(device)
+
+
+@op("Resize", static=("roi", "scales", "sizes"))
+def resize(
+    x: Tensor,
+    *,
+    opset: int,
+    roi: list[float] | None = None,
+    scales: list[float] | None = None,
+    sizes: list[int] | None = None,
+    axes: list[int] | None = None,
+    mode: str = "nearest",
+    coordinate_transformation_mode: str = "half_pixel",
+    nearest_mode: str = "round_prefer_floor",
+    cubic_coeff_a: float = -0.75,
+    antialias: int = 0,
+    exclude_outside: int = 0,
+    extrapolation_value: float = 0.0,
+    keep_aspect_ratio_policy: str = "stretch",
+) -> Tensor:
+    if opset < 11:  # the second input was the scales
+        scales, coordinate_transformation_mode, nearest_mode = roi, "asymmetric", "floor"
+    how = _Filter(mode, coordinate_transformation_mode, nearest_mode, cubic_coeff_a, antialias, exclude_outside)
+    axes = axes or list(range(x.ndim))
+    olds = [x.shape[axis] for axis in axes]
+    if sizes:
+        scales = [new / old for new, old in zip(sizes, olds, strict=True)]
+        if keep_aspect_ratio_policy != "stretch":
+            scales = [min(scales) if keep_aspect_ratio_policy == "not_larger" else max(scales)] * len(axes)
+            sizes = [int(scales[0] * old + 0.5) for old in olds]
+    scales = scales or []
+    sizes = sizes or [int(np.float32(scale) * old) for scale, old in zip(scales, olds, strict=True)]
+    for axis, old, new, scale in zip(axes, olds, sizes, scales, strict=True):
+        if scale != 1:
+            limits.check_shape([x.numel() // old, new])
+            x = (x.float().movedim(axis, -1) @ _matrix(how, old, new, scale, x.device)).movedim(-1, axis)
+    return x
+
+
+@op("Upsample", static=("scales",))
+def upsample(x: Tensor, *, scales: list[float], mode: str = "nearest") -> Tensor:
+    return resize(x, opset=10, roi=scales, mode=mode)
+
+
+@op("GridSample", "com.microsoft.GridSample")
+def grid_sample(
+    x: Tensor, grid: Tensor, *, mode: str = "linear", padding_mode: str = "zeros", align_corners: int = 0
+) -> Tensor:
+    limits.check_shape([x.shape[1], *grid.shape[:-1]])
+    mode = {"linear": "bilinear", "cubic": "bicubic"}.get(mode, mode)
+    return F.grid_sample(x, grid, mode, padding_mode, bool(align_corners))
+
+
+@op("AffineGrid", static=("size",))
+def affine_grid(theta: Tensor, *, size: list[int], align_corners: int = 0) -> Tensor:
+    limits.check_shape([len(theta), 4, *size[2:]])
+    ends = [1 if align_corners else 1 - 1 / side for side in size[2:]]
+    lines = [torch.linspace(-end, end, side, device=theta.device) for end, side in zip(ends, size[2:], strict=True)]
+    axes = torch.meshgrid(*lines, indexing="ij")[::-1]
+    points = torch.stack([*axes, torch.ones_like(axes[0])], -1).flatten(0, -2)
+    return (points @ theta.mT).reshape(len(theta), *size[2:], -1)
