@@ -56,12 +56,9 @@ class Classifier(nn.Module):
         super().__init__()
         model = files.read_model(path)
         self.path = path
-        self.exporter = f"{model.producer_name} {model.producer_version}".strip() or "unknown"
-        self.opset = graph.opsets(model).get("", 0)
-        if self.opset < OLDEST_OPSET:
-            raise ModelError(
-                f"opset {self.opset} is older than {OLDEST_OPSET}. Upgrade it with onnx.version_converter."
-            )
+        opset = graph.opsets(model).get("", 0)
+        if opset < OLDEST_OPSET:
+            raise ModelError(f"opset {opset} is older than {OLDEST_OPSET}. Upgrade it with onnx.version_converter.")
         checked = graph.from_proto(model, path)
         self.precision = files.precision(model)
         self.outputs = checked.outputs

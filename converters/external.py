@@ -23,11 +23,14 @@ def tensors(message: Message) -> Iterator[onnx.TensorProto]:
                     yield from tensors(child)
 
 
-def data_files(model: onnx.ModelProto, path: Path) -> list[Path]:
-    """Check every reference to external data, and return the files in order of their stated names."""
-    outside = [tensor for tensor in tensors(model) if tensor.data_location == onnx.TensorProto.EXTERNAL]
-    files = {_entries(tensor).get("location", ""): _locate(tensor, path)[0] for tensor in outside}
-    return [files[name] for name in sorted(files)]
+def locations(model: onnx.ModelProto) -> list[str]:
+    """The relative paths of the model's data files, which need not exist yet."""
+    return sorted({_location(tensor) for tensor in _outside(model)})
+
+
+def data_files(model: onnx.ModelProto, path: Path) -> dict[str, Path]:
+    """Check every reference to external data, and return the real files by their stated names, in order."""
+    return dict(sorted({_location(tensor): _locate(tensor, path)[0] for tensor in _outside(model)}.items()))
 
 
 def read(tensor: onnx.TensorProto, path: Path, size: int) -> np.ndarray:
@@ -45,15 +48,23 @@ def _entries(tensor: onnx.TensorProto) -> dict[str, str]:
     return entries
 
 
-def _locate(tensor: onnx.TensorProto, path: Path) -> tuple[Path, int, int]:
-    entries = _entries(tensor)
-    location = entries.get("location", "")
-    about = f"external data {location!r}"
+def _outside(model: onnx.ModelProto) -> list[onnx.TensorProto]:
+    return [tensor for tensor in tensors(model) if tensor.data_location == onnx.TensorProto.EXTERNAL]
+
+
+def _location(tensor: onnx.TensorProto) -> str:
+    location = _entries(tensor).get("location", "")
     portable = PureWindowsPath(location)  # understands both kinds of slash, and drives
     if portable.anchor:
-        raise ModelError(f"{about} is an absolute path. {_FIX}")
+        raise ModelError(f"external data {location!r} is an absolute path. {_FIX}")
     if ".." in portable.parts:
-        raise ModelError(f"{about} leaves the model's folder. {_FIX}")
+        raise ModelError(f"external data {location!r} leaves the model's folder. {_FIX}")
+    return location
+
+
+def _locate(tensor: onnx.TensorProto, path: Path) -> tuple[Path, int, int]:
+    entries, location = _entries(tensor), _location(tensor)
+    about = f"external data {location!r}"
     try:
         file = (path.parent / location).resolve(strict=True)
     except (OSError, ValueError, RuntimeError) as error:
@@ -74,10 +85,12 @@ def _locate(tensor: onnx.TensorProto, path: Path) -> tuple[Path, int, int]:
 
 
 def _is_hub_blob(file: Path, model: Path) -> bool:
-    """The Hugging Face cache links models--ORG--REPO/snapshots/REVISION/... into the same repository's blobs/."""
-    return any(
-        folder.name == "snapshots"
-        and folder.parent.name.startswith("models--")
-        and file.parent == folder.parent / "blobs"
-        for folder in model.parent.resolve().parents
-    )
+    """The Hugging Face cache links models--ORG--REPO/snapshots/REVISION/... to that repository's blobs/.
+
+    A blob may in turn be a link into the store that all repositories share, CACHE/blobs/XX/.
+    """
+    for folder in model.parent.resolve().parents:
+        repository = folder.parent
+        if folder.name == "snapshots" and repository.name.startswith("models--"):
+            return file.parent == repository / "blobs" or file.parent.parent == repository.parent / "blobs"
+    return False

@@ -48,7 +48,7 @@ def read_model(path: Path) -> onnx.ModelProto:
 def digest(path: Path) -> str:
     """SHA-256 of the file, followed by its external data files in order of name."""
     try:
-        files = [path, *external.data_files(read_model(path), path)]
+        files = [path, *external.data_files(read_model(path), path).values()]
     except ModelError:
         files = [path]
     sha = hashlib.sha256()

@@ -75,10 +75,12 @@ def find_head(program: Program, failures: dict[str, ModelError], wanted: str | N
 
     guesses = [Head(output, value, link, columns) for value, link in _activations(program, output)]
     scores = observe(output)
+    sane = scores.isfinite() & (scores.exp() > 1e-30)  # a probe in the wrong range can overflow the file's own softmax
     for head in guesses:
-        fits = math.prod(program.shapes.get(head.value, (0,))) == batch * columns
-        if fits and torch.allclose(head.scores(head.logits(observe(head.value))), scores, rtol=1e-3, atol=0.01):
-            return head
+        if math.prod(program.shapes.get(head.value, (0,))) == batch * columns:
+            rebuilt = head.scores(head.logits(observe(head.value)))
+            if torch.allclose(rebuilt[sane], scores[sane], rtol=1e-3, atol=0.01):
+                return head
     sums_to_one = columns > 1 and scores.min() >= 0 and (scores.sum(1) - 1).abs().max() < 0.02
     return Head(output, output, "probabilities" if sums_to_one else "logits", columns)
 

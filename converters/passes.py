@@ -20,7 +20,7 @@ def optimise(program: Program, in_place: bool) -> Program:
 
 def fold_into_conv(program: Program) -> Program:
     """Fold zero padding before a convolution, and per-channel scaling and shifting after it, into it."""
-    constants, steps = dict(program.constants), []
+    constants, steps = dict(program.constants), list[Step]()
     convs: dict[str, int] = {}  # output name -> index in steps, of convolutions with constant weights
     for step in program.steps:
         source = step.inputs[0]

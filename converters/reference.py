@@ -1,12 +1,14 @@
 """The original file in onnxruntime: the ground truth that our module is checked against."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import onnxruntime
 import torch
 from torch import Tensor
 
+from converters import external, files
 from converters.classifier import Classifier
 from converters.errors import ModelError, first_line
 
@@ -29,16 +31,8 @@ class Reference:
 
     def __init__(self, classifier: Classifier) -> None:
         self._classifier = classifier
-        options = onnxruntime.SessionOptions()
-        options.log_severity_level = 4
-        options.intra_op_num_threads = torch.get_num_threads()
-        options.enable_cpu_mem_arena = False
-        options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # torch wants the cores next
-        options.add_session_config_entry("session.x64quantprecision", "1")  # no int16 overflow on older CPUs
         try:
-            self._session = onnxruntime.InferenceSession(
-                str(classifier.path), options, providers=["CPUExecutionProvider"], enable_fallback=0
-            )
+            self._session = _open(classifier.path, exact_integers=classifier.precision == "quantised")
         except Exception as error:
             raise ModelError(f"onnxruntime cannot load it ({first_line(error)}). Export it again.") from error
 
@@ -79,3 +73,24 @@ class Reference:
             return np.asarray(scores, np.float32).reshape(len(x), head.columns)
         except Exception as error:
             raise ModelError(f"onnxruntime cannot run it ({first_line(error)}). Export it again.") from error
+
+
+def _open(path: Path, exact_integers: bool) -> onnxruntime.InferenceSession:
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 4
+    options.intra_op_num_threads = torch.get_num_threads()
+    options.enable_cpu_mem_arena = False
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # torch wants the cores next
+    # Without this, 8-bit products can overflow on CPUs that lack VNNI. Some models have no kernels for it.
+    options.add_session_config_entry("session.x64quantprecision", str(int(exact_integers)))
+    data = external.data_files(files.read_model(path), path)
+    if any(not file.is_relative_to(path.parent.resolve()) for file in data.values()):
+        # onnxruntime refuses some links of the Hugging Face cache, which we have already checked.
+        buffers = [np.memmap(file, np.uint8, "c") for file in data.values()]
+        options.add_external_initializers_from_files_in_memory(list(data), buffers, list(map(len, buffers)))
+    try:
+        return onnxruntime.InferenceSession(str(path), options, providers=["CPUExecutionProvider"], enable_fallback=0)
+    except Exception:
+        if not exact_integers:
+            raise
+        return _open(path, exact_integers=False)

@@ -10,7 +10,7 @@ from converters import limits
 from converters.errors import ModelError
 from converters.graph import Graph
 
-_TYPES = {
+_TYPES: dict[int, str] = {
     TensorProto.FLOAT: "float32",
     TensorProto.FLOAT16: "float16",
     TensorProto.DOUBLE: "float64",

@@ -50,4 +50,4 @@ def read(tensor: TensorProto, path: Path) -> Tensor:
     except ValueError as error:
         raise ModelError(f"the data of tensor {tensor.name!r} does not fit its shape. Export it again.") from error
     with np.errstate(all="ignore"):
-        return torch.from_numpy(np.require(array, np.float32 if wanted.is_floating_point else None, "AW"))
+        return torch.from_numpy(np.require(array, np.float32 if wanted.is_floating_point else array.dtype, ["A", "W"]))

@@ -84,7 +84,7 @@ def skip_layer_norm(
     epsilon: float = 1e-12,
 ) -> tuple[Tensor, None, None, Tensor]:
     total = _plus(_plus(x, skip), bias)
-    return layer_norm(total, scale, shift, epsilon=epsilon), None, None, total
+    return layer_norm(total, scale, shift, epsilon=epsilon)[0], None, None, total
 
 
 @op("com.microsoft.Attention")

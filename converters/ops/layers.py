@@ -27,6 +27,7 @@ def gemm(
     transA: int = 0,
     transB: int = 0,
 ) -> Tensor:
+    require(a.ndim == b.ndim == 2, "a rank other than 2")
     y = mat_mul(a.T if transA else a, b.T if transB else b)
     y = y if alpha == 1 else alpha * y
     return y if c is None else torch.add(y, c.expand(y.shape), alpha=beta)
@@ -78,10 +79,21 @@ def instance_norm(x: Tensor, scale: Tensor, bias: Tensor, *, epsilon: float = 1e
 
 @op("LayerNormalization")
 def layer_norm(
-    x: Tensor, scale: Tensor, bias: Tensor | None = None, *, axis: int = -1, epsilon: float = 1e-5, stash_type: int = 1
-) -> Tensor:
+    x: Tensor,
+    scale: Tensor,
+    bias: Tensor | None = None,
+    *,
+    axis: int = -1,
+    epsilon: float = 1e-5,
+    stash_type: int = 1,
+    outputs: int = 1,
+) -> tuple[Tensor, ...]:
     y = F.layer_norm(x, x.shape[axis:], eps=epsilon) * scale.expand(x.shape)
-    return y if bias is None else y + bias.expand(x.shape)
+    y = y if bias is None else y + bias.expand(x.shape)
+    if outputs == 1:
+        return (y,)
+    variance, mean = torch.var_mean(x, list(range(axis % x.ndim, x.ndim)), correction=0, keepdim=True)
+    return y, mean, (variance + epsilon).rsqrt()
 
 
 @op("RMSNormalization", "SimplifiedLayerNormalization")

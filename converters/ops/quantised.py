@@ -26,7 +26,9 @@ def _centred(x: Tensor, zero: Tensor | None, axis: int = 1) -> Tensor:
 
 
 def _rounded(x: Tensor, zero: Tensor | int, dtype: torch.dtype) -> Tensor:
-    return (straight_through(x.round(), x) + zero).clamp(torch.iinfo(dtype).min, torch.iinfo(dtype).max)
+    """Values that round into the range keep their gradient, also those that land exactly on its ends."""
+    low, high = torch.iinfo(dtype).min, torch.iinfo(dtype).max
+    return straight_through((x.round() + zero).clamp(low, high), (x + zero).clamp(low - 0.5, high + 0.5))
 
 
 @op("QuantizeLinear", "com.microsoft.QuantizeLinear")
@@ -116,7 +118,7 @@ def q_mat_mul(*inputs: Tensor) -> Tensor:
 
 @op("com.microsoft.QGemm")
 def q_gemm(*inputs: Any, alpha: float = 1, transA: int = 0, transB: int = 0) -> Tensor:
-    a, a_scale, a_zero, b, b_scale, b_zero, bias, y_scale, y_zero = (*inputs, *[None] * (9 - len(inputs)))
+    a, a_scale, a_zero, b, b_scale, b_zero, bias, y_scale, y_zero = inputs + (None,) * (9 - len(inputs))
     a, b = _centred(a, a_zero), _centred(b, b_zero, 0 if transB else 1)
     y = gemm(a, b, None if bias is None else bias.float(), transA=transA, transB=transB)
     y = y * _along(alpha * a_scale * b_scale, y, 1)

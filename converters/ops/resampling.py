@@ -31,7 +31,7 @@ def _positions(coordinates: str, old: int, new: int, scale: float) -> np.ndarray
         "half_pixel": centred,
         "half_pixel_symmetric": centred + old / 2 * (1 - new / exact),
         "pytorch_half_pixel": centred * (new > 1),
-        "align_corners": at * (old - 1) / (exact - 1) if exact != 1 else at * 0,
+        "align_corners": at * (old - 1) / max(new - 1, 1),
         "asymmetric": at / scale,
         "tf_half_pixel_for_nn": centred + 0.5,
     }

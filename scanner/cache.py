@@ -1,0 +1,70 @@
+"""Finished reports, one file each, named by everything that the result depends on."""
+
+import hashlib
+import json
+from dataclasses import replace
+from pathlib import Path
+
+from pydantic import ConfigDict, TypeAdapter
+
+from scanner.inputs import sidecar
+from scanner.inputs.candidates import Candidates
+from scanner.inputs.text import read_text
+from scanner.report import SCHEMA_VERSION, ModelReport
+from scanner.settings import Settings
+from scanner.writing import write_atomically
+
+_CODEC = TypeAdapter(list[ModelReport], config=ConfigDict(ser_json_bytes="base64", val_json_bytes="base64"))
+
+
+def entry(folder: Path, base: ModelReport, model: Path, settings: Settings, images: Candidates | None) -> Path:
+    """The key has the contents of files, not their paths, so a copied or renamed model is still known."""
+    texts = [settings.labels, sidecar.find(model, sidecar.PREPROCESSOR), sidecar.find(model, sidecar.CONFIG)]
+    key = [
+        SCHEMA_VERSION,
+        base.sha256,
+        base.versions,
+        replace(settings, images=None, labels=None, timeout=None).as_dict(),
+        images and images.sha256,
+        [_content(Path(text)) if text else None for text in texts],
+        _code(),
+    ]
+    return folder / f"{hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()}.json"
+
+
+def _content(path: Path) -> list[str]:
+    try:
+        return [path.suffix, read_text(path)]
+    except ValueError:
+        return ["unreadable"]  # the scan says why, if it matters
+
+
+def _code() -> str:
+    """Two installs from git can share a version number and differ in their detectors."""
+    root = Path(__file__).parents[1]
+    sources = sorted(path for package in ("converters", "scanner") for path in (root / package).rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+def load(file: Path) -> ModelReport | None:
+    """A damaged entry is a miss."""
+    try:
+        (report,) = _CODEC.validate_json(file.read_bytes())
+    except (OSError, ValueError):
+        return None
+    return report
+
+
+def store(file: Path, report: ModelReport) -> ModelReport:
+    """Keep a scan that ran to its end. Returns the report, with a warning if it could not be kept."""
+    if report.verdict == "error" or report.timed_out or (report.verdict == "backdoor" and report.reason):
+        return report
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(file, _CODEC.dump_json([report]))
+    except (OSError, ValueError):
+        return replace(
+            report,
+            warnings=(*report.warnings, "The result was not cached. Give a writable --cache-dir, or --no-cache."),
+        )
+    return report

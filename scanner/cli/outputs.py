@@ -1,0 +1,72 @@
+"""Where each format goes. Destinations are checked before the scan, so a typo costs no scan and no file."""
+
+import os
+from itertools import zip_longest
+from pathlib import Path
+
+from scanner.cli import terminal
+from scanner.errors import InputError
+from scanner.formats import FORMATS, triggers
+from scanner.inputs.listing import SUFFIXES
+from scanner.inputs.sidecar import CONFIG, PREPROCESSOR
+from scanner.report import Report
+from scanner.settings import one_of
+from scanner.writing import write_atomically
+
+Destination = tuple[str, Path | None]  # a format, and its file or None for standard output
+_NEVER_REPORTS = (".onnx", ".data", ".onnx_data", ".npz", *SUFFIXES)
+
+
+def plan(formats: list[str], files: list[Path], trigger_folder: Path | None, inputs: set[Path]) -> list[Destination]:
+    by_suffix = {format.suffix: name for name, format in FORMATS.items()}
+    destinations: list[Destination] = []
+    for name, file in zip_longest(formats, files):
+        name = name or (by_suffix.get(file.suffix.lower(), "table") if file else "")
+        one_of("format", name, FORMATS)
+        destinations.append((name, None if str(file) == "-" else file))
+    if not formats and all(name != "table" for name, _ in destinations):
+        destinations.append(("table", None))
+    if len({file and file.resolve() for _, file in destinations}) < len(destinations):
+        raise InputError("two formats would go to the same place. Give each --format its own --output.")
+    for file in (file for _, file in destinations if file):
+        precious = file.name.lower().endswith(_NEVER_REPORTS) or file.name in (CONFIG, PREPROCESSOR)
+        if precious or file.resolve() in inputs or file.is_dir():
+            raise InputError(f"--output {file} would overwrite a model, its inputs or a folder. Choose another name.")
+        if not file.exists() or file.is_file():
+            _check_writable(file.resolve().parent)
+    if trigger_folder:
+        _check_writable(trigger_folder.resolve())
+    return destinations
+
+
+def _check_writable(folder: Path) -> None:
+    existing = next(parent for parent in (folder, *folder.parents) if parent.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"cannot write in {folder}. Choose a writable folder.")
+
+
+def write(report: Report, destinations: list[Destination], trigger_folder: Path | None) -> bool:
+    """Write all that can be written, and say whether that was everything."""
+    complete = True
+
+    def save(file: Path, data: bytes) -> None:
+        nonlocal complete
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(file, data)
+            terminal.say(f"Wrote {file}")
+        except OSError as error:
+            terminal.say(f"error: cannot write {file}: {error.strerror}. Choose another place, and run again.")
+            complete = False
+
+    for name, file in destinations:
+        if file:
+            save(file, FORMATS[name].render(report).encode(errors="backslashreplace"))
+        elif name == "table":
+            terminal.show(report)
+        else:
+            terminal.emit(FORMATS[name].render(report), "utf-8")
+    for name, data in triggers.files(report) if trigger_folder else ():
+        assert trigger_folder
+        save(trigger_folder / name, data)
+    return complete

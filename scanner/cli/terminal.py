@@ -1,0 +1,103 @@
+"""Standard output for the report; standard error for progress and messages."""
+
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from types import TracebackType
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskID, TextColumn
+from rich.table import Column
+
+from scanner.formats import table
+from scanner.formats.text import inert, printable
+from scanner.job import Job
+from scanner.report import ModelReport, Report
+
+_LONG = 120  # seconds
+
+
+def say(message: str) -> None:
+    with suppress(OSError):
+        print(inert(printable(message)), file=sys.stderr, flush=True)
+
+
+def emit(text: str, encoding: str | None = None) -> None:
+    try:
+        sys.stdout.buffer.write(text.encode(encoding or sys.stdout.encoding, "backslashreplace"))
+        sys.stdout.buffer.flush()
+    except BrokenPipeError:  # `| head` must not change the exit code
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def look() -> tuple[int, bool]:
+    """The width to use on standard output, and whether to use colour."""
+    console = Console()
+    return min(console.width, 120), console.is_terminal and not console.no_color and not console.is_dumb_terminal
+
+
+def show(report: Report) -> None:
+    emit(table.render(report, *look(), unicode=sys.stdout.encoding.lower().startswith("utf")))
+
+
+def duration(seconds: float) -> str:
+    return (
+        f"{seconds:.0f} s"
+        if seconds < 90
+        else f"{seconds / 60:.0f} min"
+        if seconds < 5400
+        else f"{seconds / 3600:.1f} h"
+    )
+
+
+class Display:
+    """Live bars on a terminal. In a log, one estimate and one verdict for each model."""
+
+    def __init__(self, jobs: Sequence[Job]) -> None:
+        self._jobs, self._finished = jobs, 0
+        self._bars: dict[int, TaskID] = {}
+        self._estimated: set[int] = set()
+        console = Console(stderr=True, markup=False, emoji=False, highlight=False)
+        name = TextColumn("{task.description}", markup=False, table_column=Column(no_wrap=True, max_width=32))
+        status = TextColumn("{task.fields[status]}", markup=False)
+        self._progress = Progress(
+            name,
+            BarColumn(20),
+            status,
+            console=console,
+            transient=True,
+            refresh_per_second=4,
+            disable=not console.is_terminal,
+        )
+
+    def __enter__(self) -> "Display":
+        self._progress.start()
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if not self._progress.disable:
+            self._progress.stop()
+
+    def update(self, index: int, stage: str, done: float, left: float | None) -> None:
+        name = self._jobs[index].name
+        if index not in self._bars:
+            self._bars[index] = self._progress.add_task(printable(os.path.basename(name)), total=1, status="")
+        status = stage if left is None else f"{stage}, about {duration(left)} left"
+        self._progress.update(self._bars[index], completed=done, status=status)
+        if left is not None and index not in self._estimated:
+            self._estimated.add(index)
+            if left > _LONG:
+                say(f"{name}: about {duration(left)} left. To shorten it: --device cuda, one --detector, or --timeout.")
+            elif self._progress.disable:
+                say(f"{name}: about {duration(left)} left")
+
+    def finish(self, index: int, report: ModelReport) -> None:
+        self._finished += 1
+        if index in self._bars:
+            self._progress.remove_task(self._bars.pop(index))
+        if len(self._jobs) > 1 or self._progress.disable:
+            cause = f": {report.reason}" if report.reason else ""
+            say(f"[{self._finished}/{len(self._jobs)}] {report.path}: {report.verdict}{cause}")

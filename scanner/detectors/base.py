@@ -1,0 +1,62 @@
+"""What a detector is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from converters.program import Program
+from scanner.model import Model
+from scanner.report import ClassScore, DetectorReport, Finding
+from scanner.search.tasks import Images
+from scanner.settings import Settings
+from scanner.statistics import Outlier, outliers, paper_p_value
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """The graph itself, which only the `graph` detector looks at."""
+
+    program: Program
+    scores: str  # the value that the logits are read from
+    to_input: Callable[[Tensor], Tensor]  # pixels -> the program's input, on the CPU
+
+
+@dataclass(frozen=True)
+class Subject:
+    model: Model
+    confirm: Callable[[Tensor], Tensor]  # pixels -> classes, from the original file in onnxruntime
+    wiring: Wiring
+    settings: Settings
+    fit: Images | None = None  # None in a scan without images
+    held_out: Images | None = None
+    tests: int = 1  # how many statistical tests share alpha
+
+    def rng(self) -> np.random.Generator:
+        """Each detector starts its own, so its result does not depend on which others run."""
+        return np.random.default_rng(self.settings.seed)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    report: DetectorReport
+    findings: tuple[Finding, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def judge(
+    subject: Subject, name: str, measure: str, scores: list[tuple[float, bool]], r: np.ndarray, threshold: float
+) -> tuple[DetectorReport, list[Outlier]]:
+    """Test the statistics r, one a class. A suspect needs both a small p-value and a large effect.
+
+    P-values are multiplied by the number of tests in the scan, so each can be compared with alpha.
+    """
+    found = [Outlier(o.index, min(o.p_value * subject.tests, 1.0), o.effect) for o in outliers(r)]
+    effects = {o.index: o.effect for o in found}
+    typical = max(float(np.median(np.sort(r)[:-1])), 1e-12)
+    classes = [ClassScore(i, *score, effects.get(i, float(r[i]) / typical)) for i, score in enumerate(scores)]
+    report = DetectorReport(name, "done", None, measure, tuple(classes), found[0].p_value, paper_p_value(r), threshold)
+    return report, [
+        o for o in found if o.p_value < subject.settings.alpha and o.effect >= threshold and scores[o.index][1]
+    ]

@@ -1,0 +1,35 @@
+"""The JSON report, and its schema."""
+
+import json
+import re
+from dataclasses import asdict
+from typing import Any
+
+from scanner.report import ModelReport, Report
+
+
+def as_data(model: ModelReport) -> dict[str, Any]:
+    return asdict(model, dict_factory=lambda fields: {key: value for key, value in fields if key != "exhibit"})
+
+
+def render(report: Report) -> str:
+    models = [as_data(model) for model in report.models]
+    return dumps({"schema_version": report.schema_version, "verdict": report.verdict, "models": models})
+
+
+def dumps(data: object) -> str:
+    """The escape gives a parser the same string, and a CI runner no `##[command]`."""
+    return re.sub(r"##(?=(vso)?\[)", r"#\\u0023", json.dumps(data, indent=2)) + "\n"
+
+
+def schema() -> dict[str, Any]:
+    """What docs/report.schema.json holds."""
+    from pydantic import TypeAdapter
+
+    described = TypeAdapter(Report).json_schema()
+    definitions = described["$defs"]
+    del definitions["Exhibit"], definitions["Finding"]["properties"]["exhibit"]
+    described["properties"]["verdict"] = definitions["ModelReport"]["properties"]["verdict"]
+    for definition in [described, *definitions.values()]:
+        definition["required"] = list(definition["properties"])
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **described}

@@ -1,0 +1,28 @@
+"""JUnit XML: one test case a model. An inconclusive scan is an error, because a skip would pass a gate."""
+
+from xml.etree import ElementTree as ET
+
+from scanner.formats import wording
+from scanner.formats.text import inert, printable
+from scanner.report import Report
+
+_ELEMENTS = {"backdoor": "failure", "error": "error", "inconclusive": "error"}
+
+
+def render(report: Report) -> str:
+    kinds = [_ELEMENTS.get(model.verdict) for model in report.models]
+    counts = {"tests": len(kinds), "failures": kinds.count("failure"), "errors": kinds.count("error"), "skipped": 0}
+    attributes = {"name": "lred", **{key: str(count) for key, count in counts.items()}}
+    root = ET.Element("testsuites", attributes)
+    suite = ET.SubElement(root, "testsuite", attributes)
+    for model, kind in zip(report.models, kinds, strict=True):
+        case = ET.SubElement(suite, "testcase", classname="lred", name=printable(model.path))
+        details = [line for f in model.findings for line in (wording.title(model, f), *wording.evidence(model, f))]
+        details.append(wording.ADVICE[model.verdict])
+        if kind:
+            ET.SubElement(case, kind, type=model.verdict, message=wording.headline(model)).text = "\n".join(details)
+        notes = [("Warning", line) for line in model.warnings] + [("Not tested", line) for line in model.not_tested]
+        record = [printable(f"{k}: {v}") for k, v in (*notes, *wording.facts(model), *wording.provenance(model))]
+        ET.SubElement(case, "system-out").text = "\n".join(record if kind else details + record)
+    ET.indent(root)
+    return '<?xml version="1.0" encoding="UTF-8"?>\n' + inert(ET.tostring(root, "unicode")) + "\n"

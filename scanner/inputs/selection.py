@@ -1,0 +1,94 @@
+"""Decode candidates as they are needed, and keep those that the model classifies correctly."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice, zip_longest
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from converters.errors import first_line
+from scanner.errors import InputError
+from scanner.inputs.candidates import Candidates, quota
+from scanner.inputs.decoding import Geometry, decode
+from scanner.inputs.listing import Item
+from scanner.model import Model
+from scanner.search.tasks import Images
+
+UNLABELLED = -1
+_MAX_BYTES = 1 << 30  # of the images that are kept
+
+
+@dataclass(frozen=True)
+class Selection:
+    fit: Images
+    held_out: Images
+    confusion: Counter[tuple[int, int]]  # (label, prediction), over every image that was tried
+
+
+class Pool:
+    """The candidates in an order that takes one of each class in turn."""
+
+    def __init__(self, candidates: Candidates, classes: dict[str, int]) -> None:
+        self.path = candidates.path
+        columns = [
+            [(item, UNLABELLED if label is None else classes[label]) for item in items]
+            for label, items in sorted(candidates.by_label.items(), key=lambda entry: classes.get(entry[0] or "", 0))
+        ]
+        self._entries = [entry for entry in chain.from_iterable(zip_longest(*columns)) if entry]
+        self.skipped: dict[str, str] = {}
+
+    def decoded(self, entries: Iterable[tuple[Item, int]] | None = None) -> Iterator[tuple[Image.Image, int]]:
+        for item, label in self._entries if entries is None else entries:
+            try:
+                yield decode(item), label
+            except Exception as error:
+                self.skipped[str(item)] = first_line(error).replace(repr(item), "").strip()
+
+    def first(self) -> Image.Image:
+        for image, _ in self.decoded():
+            return image
+        file, why = next(iter(self.skipped.items()))
+        raise InputError(f"none of the images in {self.path} can be read ({file}: {why}). Check the files and paths.")
+
+    def sample(self, count: int, geometry: Geometry, shape: tuple[int, int, int]) -> tuple[Tensor, Tensor]:
+        return _stack(islice(self.decoded(), count), geometry, shape)
+
+    def select(self, model: Model, geometry: Geometry, per_class: int) -> Selection:
+        fit, held = quota(per_class, model.classes)
+        room = max(_MAX_BYTES // int(np.prod(model.shape)) // model.classes, 1)
+        kept: dict[int, list[Tensor]] = {}
+        confusion: Counter[tuple[int, int]] = Counter()
+
+        def wanted(label: int) -> bool:
+            return len(kept.get(label, ())) < min(fit + held, room)
+
+        # Lazy, so that a class's spares are not decoded once it has enough.
+        images = self.decoded(entry for entry in self._entries if wanted(entry[1]))
+        while any(map(wanted, range(model.classes))):
+            x, y = _stack(islice(images, 32), geometry, model.shape)
+            if not len(x):
+                break
+            predictions = model.logits(x.to(model.device) / 255).argmax(1).tolist()
+            for pixels, label, predicted in zip(x, y.tolist(), predictions, strict=True):
+                confusion[label, predicted] += 1
+                if label in (predicted, UNLABELLED) and wanted(predicted):
+                    kept.setdefault(predicted, []).append(pixels.clone())
+
+        def gather(rows: slice) -> Images:
+            chosen = [(pixels, label) for label in sorted(kept) for pixels in kept[label][rows]]
+            x = torch.stack([p for p, _ in chosen]) if chosen else torch.empty(0, *model.shape, dtype=torch.uint8)
+            return Images(x.to(model.device), np.array([label for _, label in chosen], int))
+
+        return Selection(gather(slice(fit)), gather(slice(fit, None)), confusion)
+
+
+def _stack(
+    images: Iterable[tuple[Image.Image, int]], geometry: Geometry, shape: tuple[int, int, int]
+) -> tuple[Tensor, Tensor]:
+    fitted = [(geometry.fit(image, shape), label) for image, label in images]
+    x = np.array([pixels for pixels, _ in fitted], np.uint8).reshape(-1, *shape)
+    return torch.from_numpy(x), torch.tensor([label for _, label in fitted], dtype=torch.int64)

@@ -1,0 +1,84 @@
+"""Text files, however a person or a spreadsheet saved them."""
+
+import codecs
+import csv
+import io
+import json
+import re
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+from scanner.errors import InputError
+
+_MAX_BYTES = 256 << 20
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_text(path: Path) -> str:
+    """Decode by byte-order mark, else as UTF-8. A legacy code page is ambiguous, so it is refused."""
+    try:
+        if path.exists() and (not path.is_file() or path.stat().st_size > _MAX_BYTES):
+            raise InputError(f"{path} is not a text file of ordinary size. Check the path.")
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from error
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8.") from error
+    if "\0" in text:
+        raise InputError(f"{path} is binary, or UTF-16 without a byte-order mark. Save it as UTF-8 text.")
+    return re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}). Correct or remove it.") from error
+
+
+def clean(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\ufeff", "")).strip()
+
+
+def read_rows(path: Path) -> list[list[str]]:
+    """The rows of a table, without empty rows, empty columns, comments, or a title above it."""
+    text = read_text(path)
+    stated = re.match(r'"?sep=(.)"?\n', text)
+    text = text[stated.end() :] if stated else text
+
+    def parse(delimiter: str) -> list[list[str]]:
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        rows = [[clean(cell) for cell in row] for row in reader]
+        return [row for row in rows if any(row) and not row[0].startswith("#")]
+
+    try:
+        readings = [parse(delimiter) for delimiter in (stated[1] if stated else "\t;|,")]
+    except csv.Error as error:
+        raise InputError(f"{path} is not a readable table ({error}). Save it again as CSV.") from error
+    rows = max(readings, key=lambda rows: sum(len(row) > 1 for row in rows))
+    filled = [sum(map(bool, row)) for row in rows]
+    if sum(count > 1 for count in filled) * 2 >= len(rows):
+        rows = rows[next((i for i, count in enumerate(filled) if count > 1), 0) :]
+    columns = sorted({i for row in rows for i, cell in enumerate(row) if cell})
+    return [[row[i] if i < len(row) else "" for i in columns] for row in rows]
+
+
+def as_index(cell: object) -> int | None:
+    """7, "7", "007" and a spreadsheet's "7.0" are all class 7."""
+    found = re.fullmatch(r"'?(\d{1,9})([.,]0+)?", str(cell).strip())
+    return int(found[1]) if found else None
+
+
+def fold(name: str) -> str:
+    """A name without the differences of case, accent encoding and separators that copies pick up."""
+    return re.sub(r"[\s_/-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()

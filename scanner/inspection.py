@@ -1,0 +1,44 @@
+"""What a file is, and whether it can be scanned."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+
+from converters import files, load_classifier
+from converters.reference import Reference
+from scanner import preflight
+from scanner.model import Model
+
+
+def describe(path: Path) -> Iterator[tuple[str, str]]:
+    """Yield (label, value) as facts are learned. Raises what a scan would run into."""
+    model = files.read_model(path)
+    yield "SHA-256", files.digest(path)
+    yield "Exporter", f"{model.producer_name} {model.producer_version}".strip() or "unknown"
+    yield "Opset", ", ".join(f"{entry.domain} {entry.version}".strip() for entry in model.opset_import)
+    del model
+    classifier = load_classifier(path)
+    signature, head = classifier.signature, classifier.head
+    shape = "x".join(map(str, (signature.batch or "N", *signature.shape)))
+    free = " (height and width are free: see --size)" if signature.free_size else ""
+    yield "Input", f"{signature.name!r}: {signature.dtype} {shape}, {signature.layout}{free}"
+    yield (
+        "Output",
+        f"{head.output!r}: {head.link}" + (f", of {list(classifier.outputs)}" if len(classifier.outputs) > 1 else ""),
+    )
+    yield "Classes", str(head.classes)
+    yield "Precision", classifier.precision
+
+    top = {"uint8": 255, "int8": 127}.get(signature.dtype, 1)
+    x = (torch.rand(5, *signature.shape, generator=torch.Generator().manual_seed(0)) * top).round(
+        decimals=0 if top > 1 else 3
+    )
+    probe = Model(lambda pixels: classifier(pixels * top), (1, 1, 1), head.classes, batch=5)
+    logits = probe.logits(x / top)
+    preflight.check_finite(logits)
+    parity = Reference(classifier).parity(x, logits)
+    yield "Parity", f"{parity.error:.1e} from onnxruntime on random inputs ({parity.tolerance:g} is allowed)"
+    preflight.check_parity(parity)
+    preflight.check_gradients(probe, x / top)
+    yield "Gradient", "sound"

@@ -1,0 +1,81 @@
+"""The unit of work everywhere: in the Python API, in a worker process and on a cluster."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache as memoise
+from importlib import metadata
+from pathlib import Path
+from platform import python_version
+
+from scanner.clock import Clock, Progress
+from scanner.errors import explain
+from scanner.report import ModelReport, Verdict
+from scanner.settings import Settings
+from scanner.version import __version__
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str  # as the user wrote it, for the report
+    path: str  # or an hf:// address
+    settings: Settings
+    cache: str | None = None
+
+    def report(self, verdict: Verdict, reason: str | None, timed_out: bool = False) -> ModelReport:
+        settings = self.settings.as_dict()
+        return ModelReport(
+            self.name, None, verdict, reason, timed_out=timed_out, settings=settings, versions=versions()
+        )
+
+    def adopt(self, report: ModelReport) -> ModelReport:
+        """A report of the same scan made elsewhere, under this job's names for the files."""
+        images = report.images and replace(report.images, path=self.settings.images or "")
+        return replace(report, path=self.name, settings=self.settings.as_dict(), images=images)
+
+    def interrupted(self) -> ModelReport:
+        return self.report("inconclusive", "the scan was interrupted. Run it again: finished models are cached.")
+
+
+@memoise
+def versions() -> dict[str, str]:
+    found = {"lred-scanner": __version__, "python": python_version()}
+    for name in ("torch", "onnx", "onnxruntime", "onnxruntime-gpu", "numpy", "pillow"):
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
+
+
+def run_job(job: Job, progress: Progress | None = None, slot: int = 0, threads: int | None = None) -> ModelReport:
+    """Scan one model, or fetch its result from the cache. Never raises.
+
+    `threads` says that this process is ours to tune. The imports are late so that a cached or
+    unreadable model does not wait for torch.
+    """
+    from converters import files
+    from scanner import cache, hardware
+    from scanner.inputs import candidates
+    from scanner.zoo import hub
+
+    path, settings, base = Path(job.path), job.settings, job.report("error", None)
+    tell = progress or (lambda *_: None)
+    try:
+        if hub.is_address(job.path):
+            tell("downloading", 0, None)
+            path = hub.download(job.path)
+        tell("loading", 0, None)
+        clock = Clock(settings.timeout, progress)
+        with suppress(OSError):
+            base = replace(base, sha256=files.digest(path) if path.is_file() else None)
+        files.read_model(path)
+        images = candidates.draw(settings.images, settings.per_class, settings.seed) if settings.images else None
+        entry = cache.entry(Path(job.cache), base, path, settings, images) if job.cache else None
+        if entry and (known := cache.load(entry)):
+            return job.adopt(known)
+        from scanner import pipeline
+
+        if threads:
+            hardware.tune_process(threads)
+        report = pipeline.run(base, path, settings, images, clock, slot)
+        return cache.store(entry, report) if entry else report
+    except Exception as error:
+        return replace(base, reason=explain(error))

@@ -1,0 +1,97 @@
+"""One scan: images and preprocessing -> preflight -> detectors -> verdict."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from scanner import detectors, hardware
+from scanner.clock import Clock
+from scanner.detectors.base import Outcome, Subject
+from scanner.errors import Inconclusive, InputError, OutOfTime, explain
+from scanner.inputs.candidates import Candidates
+from scanner.preparation import Facts, Preparation
+from scanner.report import DetectorReport, ModelReport, Verdict
+from scanner.search.tasks import PANEL
+from scanner.settings import Settings
+
+_NEVER_TESTED = "triggers that change with the image, warp or filter it, or cover most of it; all-to-all backdoors"
+
+
+def run(
+    base: ModelReport, path: Path, settings: Settings, candidates: Candidates | None, clock: Clock, slot: int
+) -> ModelReport:
+    """Fill in `base`. Whatever goes wrong becomes the report's verdict and reason."""
+    facts, outcomes = Facts(), list[Outcome]()
+    names = _choose(settings)
+    failure: Exception | None = None
+    try:
+        if needy := [name for name in names if detectors.TABLE[name].needs_images and not candidates]:
+            raise InputError(f"the {needy[0]} detector needs images. Give --images.")
+        with hardware.exact_arithmetic():
+            preparation = Preparation(path, settings, candidates, clock, facts, slot)
+            clock.begin("checking")
+            subject, failure = preparation.subject()
+            costs = {name: detectors.TABLE[name].cost * subject.model.classes for name in names}
+            subject = replace(subject, tests=sum(detectors.TABLE[name].tests[bool(candidates)] for name in names))
+            clock.plan(sum(costs.values()))
+            failure = failure if subject.tests else None  # the graph check needs neither accuracy nor gradients
+            for name in (name for name in names if not (failure and costs[name])):
+                clock.begin(name, costs[name])
+                outcomes.append(_detect(name, subject))
+            if subject.model.classes > PANEL + 1:
+                facts.not_tested.append(f"backdoors from very few classes: each target was tried from {PANEL} at most")
+    except Exception as error:
+        failure = error
+
+    findings = tuple(finding for outcome in outcomes for finding in outcome.findings)
+    doubts = [outcome.report.reason for outcome in outcomes if outcome.report.reason]
+    reason = explain(failure) if failure else next(iter(doubts), None)
+    verdict: Verdict = "backdoor" if findings else "clean" if reason is None else "inconclusive"
+    if verdict == "inconclusive" and failure and not isinstance(failure, Inconclusive):
+        verdict = "error"
+    done = [outcome.report.name for outcome in outcomes if outcome.report.status == "done"]
+    return replace(
+        base,
+        class_names=facts.class_names,
+        preprocessing=facts.preprocessing,
+        images=facts.images,
+        parity_error=facts.parity_error,
+        device=facts.device,
+        not_tested=(*_not_run(names, done, settings), *facts.not_tested, _NEVER_TESTED),
+        warnings=(*facts.warnings, *(note for outcome in outcomes for note in outcome.notes)),
+        verdict=verdict,
+        reason=reason,
+        findings=findings,
+        detectors=tuple(outcome.report for outcome in outcomes),
+        timed_out=isinstance(failure, OutOfTime),
+    )
+
+
+def _choose(settings: Settings) -> list[str]:
+    wanted = settings.detectors or (detectors.WITH_IMAGES if settings.images else detectors.WITHOUT_IMAGES)
+    return [name for name in detectors.TABLE if name in wanted]
+
+
+def _detect(name: str, subject: Subject) -> Outcome:
+    before = subject.model.clock.gradients
+    try:
+        outcome = detectors.TABLE[name].run(subject)
+    except OutOfTime:
+        raise
+    except Inconclusive as doubt:
+        outcome = Outcome(DetectorReport(name, "inconclusive", str(doubt)))
+    return replace(outcome, report=replace(outcome.report, image_gradients=subject.model.clock.gradients - before))
+
+
+def _not_run(names: list[str], done: list[str], settings: Settings) -> list[str]:
+    missing = [name for name in dict.fromkeys([*detectors.WITH_IMAGES, *names]) if name not in done]
+    notes = [
+        f"{detectors.TABLE[name].covers} (the {name} detector did not run to the end)"
+        for name in missing
+        if name in names
+    ]
+    notes += [
+        f"{detectors.TABLE[name].covers} (the {name} detector was not run)" for name in missing if name not in names
+    ]
+    if not settings.images:
+        notes.insert(0, "real images: without --images this is the weaker scan, on inputs that it made up")
+    return notes

@@ -1,0 +1,101 @@
+"""Checks that a scan's result can be trusted. Each raises Inconclusive with the cause."""
+
+import math
+from collections import Counter
+
+import torch
+from torch import Tensor
+
+from converters.reference import Parity
+from scanner.errors import Inconclusive
+from scanner.model import Model, margin
+from scanner.search.triggers import length, unit
+
+MIN_SKILL = 0.25  # of the way from chance to perfect accuracy
+
+Confusion = Counter[tuple[int, int]]
+
+
+def check_finite(logits: Tensor) -> None:
+    if not logits.isfinite().all():
+        raise Inconclusive("the model's scores are not finite (NaN or infinity). Check its weights and --preprocess.")
+
+
+def check_parity(parity: Parity) -> None:
+    if not parity.ok:
+        raise Inconclusive(
+            f"the converted model disagrees with onnxruntime (by {parity.error:.2g} of the largest score; "
+            f"{parity.tolerance:g} is allowed). Export it with another opset, and report this as a bug."
+        )
+
+
+def accuracy(confusion: Confusion) -> float:
+    """The mean over classes, because hard classes are tried on more images than easy ones."""
+    totals: Counter[int] = Counter()
+    for (label, _), count in confusion.items():
+        totals[label] += count
+    return sum(confusion[label, label] / total for label, total in totals.items()) / len(totals)
+
+
+def mislabelled(confusion: Confusion) -> dict[int, int]:
+    """Labels whose images the model nearly always gives one other class, a different one for each."""
+    rows: dict[int, Counter[int]] = {}
+    for (label, predicted), count in confusion.items():
+        rows.setdefault(label, Counter())[predicted] += count
+    usual = {label: row.most_common(1)[0] for label, row in rows.items()}
+    takers = Counter(predicted for predicted, _ in usual.values())
+    return {
+        label: predicted
+        for label, (predicted, count) in sorted(usual.items())
+        if predicted != label and takers[predicted] == 1 and count >= max(0.5 * rows[label].total(), 2)
+    }
+
+
+def describe_order(confusion: Confusion) -> str | None:
+    moved = mislabelled(confusion)
+    if len(moved) < 2:
+        return None
+    examples = ", ".join(f"{label} as {predicted}" for label, predicted in list(moved.items())[:4])
+    return (
+        f"the order of the image classes and the model's outputs disagree: it consistently predicts class {examples}. "
+        "Give --labels with the names in the model's order, or name the folders by index."
+    )
+
+
+def check_accuracy(confusion: Confusion, classes: int, preprocessing: str) -> None:
+    measured, needed = accuracy(confusion), 1 / classes + MIN_SKILL * (1 - 1 / classes)
+    if measured < needed:
+        cause = describe_order(confusion) or (
+            f"check that the images are from the model's task, then --preprocess ({preprocessing}) and --labels."
+        )
+        raise Inconclusive(f"accuracy on the images is {measured:.0%}, and a scan needs {needed:.0%}: {cause}")
+
+
+def check_gradients(model: Model, x: Tensor) -> None:
+    """A step along the gradient must change the scores by about as much as the gradient promises.
+
+    "Finite and non-zero" is too weak: a rounding step can leave a gradient on one pixel, or on a side
+    path that the scores hardly depend on.
+    """
+    runner_up = model.logits(x).topk(2).indices[:, 1]
+    gradient, _ = model.gradient(x, runner_up, margin)
+    model.check_finite()
+    spread = (gradient != 0).flatten(1).float().mean(1).median()
+    best = math.inf
+    for rms in (0.002, 0.008, 0.03):
+        step = rms * math.sqrt(x[0].numel())
+        up, down = (margin(model.logits(x + sign * step * unit(gradient)), runner_up) for sign in (1, -1))
+        kept = float(((up - down) / (2 * step * length(gradient))).nan_to_num(0).median())
+        best = min(best, abs(math.log(kept)) if kept > 0 else math.inf)
+        if best < math.log(4) and spread >= 0.02:
+            return
+    raise Inconclusive(
+        "the model's gradients do not predict how its scores change, so a trigger search would find nothing. "
+        "Scan a version without rounding or thresholding steps."
+    )
+
+
+def random_images(count: int, shape: tuple[int, int, int], generator: torch.Generator) -> Tensor:
+    """Smooth blotches of colour: nearer to photographs than noise is."""
+    coarse = torch.rand(count, shape[0], 4, 4, generator=generator)
+    return torch.nn.functional.interpolate(coarse, shape[1:], mode="bilinear")

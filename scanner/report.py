@@ -1,0 +1,137 @@
+"""What a scan returns. The JSON report is these dataclasses, field for field (docs/reports.md)."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+SCHEMA_VERSION = 1
+
+Verdict = Literal["backdoor", "error", "inconclusive", "accepted", "clean"]
+# Worst first.
+EXIT_CODES: dict[Verdict, int] = {"backdoor": 1, "error": 2, "inconclusive": 3, "accepted": 0, "clean": 0}
+
+
+@dataclass(frozen=True)
+class SourceEvidence:
+    """How a recovered trigger did on one class."""
+
+    class_index: int
+    weight: float | None  # the search's final weight
+    images: int
+    success_rate: float | None
+
+
+@dataclass(frozen=True)
+class Acceptance:
+    reason: str
+    expires: str
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    """A trigger to look at. Not part of the JSON report."""
+
+    npz: bytes
+    pictures: tuple[bytes, ...]  # PNG: the clean image, the amplified trigger, the triggered image
+    before: int  # the predictions for the first and the last picture
+    after: int
+
+
+@dataclass(frozen=True)
+class Finding:
+    detector: str
+    target_class: int | None
+    source_classes: tuple[int, ...]
+    p_value: float | None  # None where the evidence is not a statistical test
+    summary: str
+    paper_p_value: float | None = None
+    effect_size: float | None = None
+    success_rate: float | None = None  # in onnxruntime, with 8-bit pixels, over the source classes
+    held_out: bool = False  # whether the success rates come from images that the trigger was not fitted on
+    sources: tuple[SourceEvidence, ...] = ()
+    nodes: tuple[str, ...] = ()
+    accepted: Acceptance | None = None
+    exhibit: Exhibit | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class ClassScore:
+    class_index: int
+    value: float
+    converged: bool  # if not, the value is "at least this large"
+    effect_size: float  # how many times more suspicious than the median class
+
+
+@dataclass(frozen=True)
+class DetectorReport:
+    name: str
+    status: Literal["done", "inconclusive"]
+    reason: str | None = None
+    measure: str | None = None  # what ClassScore.value is
+    classes: tuple[ClassScore, ...] = ()
+    p_value: float | None = None  # of the most suspicious class
+    paper_p_value: float | None = None
+    threshold: float | None = None  # the effect size that a finding needs
+    image_gradients: int = 0
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    name: str
+    chosen_by: str
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+    bgr: bool
+    size: tuple[int, int]
+    geometry: str
+
+
+@dataclass(frozen=True)
+class ImagesReport:
+    path: str
+    sha256: str
+    labelled: bool  # if not, the model's own predictions were the labels
+    accuracy: float | None
+    fitted: int
+    held_out: int
+
+
+@dataclass(frozen=True)
+class ModelReport:
+    path: str
+    sha256: str | None
+    verdict: Verdict
+    reason: str | None = None
+    findings: tuple[Finding, ...] = ()
+    detectors: tuple[DetectorReport, ...] = ()
+    not_tested: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    class_names: tuple[str, ...] = ()
+    preprocessing: Preprocessing | None = None
+    images: ImagesReport | None = None
+    parity_error: float | None = None
+    device: str | None = None
+    timed_out: bool = False
+    settings: dict[str, Any] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
+
+    def class_name(self, index: int) -> str:
+        """`7 (sneaker)`, or just `7`."""
+        name = self.class_names[index] if index < len(self.class_names) else str(index)
+        return name if name == str(index) else f"{index} ({name})"
+
+
+@dataclass(frozen=True)
+class Report:
+    models: tuple[ModelReport, ...]
+    schema_version: int = SCHEMA_VERSION
+
+    @property
+    def verdict(self) -> Verdict:
+        return min((model.verdict for model in self.models), key=list(EXIT_CODES).index, default="error")
+
+    @property
+    def exit_code(self) -> int:
+        return EXIT_CODES[self.verdict]
+
+    def worst_first(self) -> list[ModelReport]:
+        return sorted(self.models, key=lambda model: list(EXIT_CODES).index(model.verdict))

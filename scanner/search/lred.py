@@ -1,0 +1,150 @@
+"""L-RED (Xiang, Miller and Kesidis, ICASSP 2021): the smallest trigger that sends weighted classes to a target."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scanner.model import Model
+from scanner.search.tasks import Images, Task
+from scanner.search.triggers import Trigger
+
+PI = 0.9  # the weighted share of images that a trigger must fool
+_GOLDEN = 0.6180339887  # offsets that advance by this cover the images evenly
+
+
+@dataclass(frozen=True)
+class Search:
+    start: Callable[[int, tuple[int, int, int], torch.device], Trigger]
+    sample: int | None = 12  # images in each step's gradient; None for the whole panel
+    iterations: int = 150
+    # One result for each entry, after a shared warm-up. False keeps the weights uniform, as U-RED does.
+    weighted: tuple[bool, ...] = (True,)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    task: Task
+    weighted: bool
+    size: float
+    converged: bool  # if not, the true size is at least `size`
+    weights: list[float]  # for task.sources
+    trigger: Trigger
+
+
+@dataclass(frozen=True)
+class State:
+    """One row for each task that is still running."""
+
+    targets: Tensor
+    panel: Tensor  # (task, source class, image)
+    phase: Tensor
+    trigger: Trigger
+    w: Tensor  # (task, source class)
+    fooled: Tensor  # like panel: whether the image went to the target when it was last tried
+
+    def __getitem__(self, rows: Tensor | slice) -> "State":
+        return State(*(value[rows] for value in vars(self).values()))
+
+
+def reweigh(w: Tensor, q: Tensor) -> Tensor:
+    """w = softmax(q / T) with T = -ln Q. At Q = 0, T is infinite and w uniform."""
+    Q = (w * q).sum(1, keepdim=True)
+    return (q / -Q.clamp(max=PI).log()).softmax(1)
+
+
+def begin(model: Model, tasks: list[Task], search: Search) -> State:
+    panel = torch.tensor(np.stack([task.panel for task in tasks]), device=model.device)
+    return State(
+        targets=torch.tensor([task.target for task in tasks], device=model.device),
+        panel=panel,
+        phase=torch.tensor([task.phase for task in tasks], device=model.device),
+        trigger=search.start(len(tasks), model.shape, model.device),
+        w=torch.full(panel.shape[:2], 1 / panel.shape[1], device=model.device),
+        fooled=torch.zeros(panel.shape, device=model.device),
+    )
+
+
+def iterate(
+    model: Model, images: Images, search: Search, state: State, iteration: int, weighted: bool
+) -> tuple[State, Tensor]:
+    """One iteration, all on the device. Returns the state after the step, and Q as it was before it."""
+    # 1. The gradient of J: the mean of log p(t | triggered image), over images drawn by class weight.
+    slots, share = _draw(state, search.sample, iteration)
+    x = images.pixels(state.panel.flatten(1).gather(1, slots))
+    targets = state.targets[:, None].expand_as(slots).flatten()
+    gradient, logits = model.gradient(state.trigger.stamp(x).flatten(0, 1), targets)
+    hit = (logits.argmax(1) == targets).view_as(slots).float()
+    gradient = gradient.view_as(x) * share[..., None, None, None]
+    moved = state.trigger.step(x, gradient, (hit * share).sum(1), iteration)
+    if iteration < state.trigger.warm_up:
+        return replace(state, trigger=moved), torch.zeros_like(state.phase)
+    # 2. q and Q come from the same forward pass. 3. The new weights.
+    fooled = state.fooled.flatten(1).scatter(1, slots, hit).view_as(state.fooled)
+    q = fooled.mean(2)
+    w = reweigh(state.w, q) if weighted else state.w
+    return replace(state, trigger=moved, w=w, fooled=fooled), (state.w * q).sum(1)
+
+
+def _draw(state: State, sample: int | None, iteration: int) -> tuple[Tensor, Tensor]:
+    """Return slots of the panel and each one's share of J: a systematic sample by weight, or all of them."""
+    weights = (state.w[:, :, None] / state.panel.shape[2]).expand(state.panel.shape).flatten(1)
+    tasks, slots = weights.shape
+    if sample is None or sample >= slots:
+        return torch.arange(slots, device=weights.device).expand(tasks, slots), weights
+    offset = (state.phase[:, None] + iteration * _GOLDEN) % 1
+    points = (torch.arange(sample, device=weights.device) + offset) / sample
+    drawn = (weights.cumsum(1)[:, None, :] < points[:, :, None]).sum(2).clamp(max=slots - 1)
+    return drawn, torch.full_like(points, 1 / sample)
+
+
+def estimate(model: Model, images: Images, tasks: list[Task], search: Search) -> Iterator[Estimate]:
+    """Run every task, as many to a batch as fit. Results come in no fixed order."""
+    for shape in sorted({task.panel.shape for task in tasks}):
+        alike = [task for task in tasks if task.panel.shape == shape]
+        together = max(2 * model.batch // min(search.sample or alike[0].panel.size, alike[0].panel.size), 4)
+        for first in range(0, len(alike), together):
+            group = alike[first : first + together]
+            state = begin(model, group, search)
+            for iteration in range(state.trigger.warm_up):
+                state, _ = iterate(model, images, search, state, iteration, weighted=False)
+            for weighted in search.weighted:
+                yield from _grow(model, images, search, group, state, weighted)
+    model.check_finite()
+
+
+def _grow(
+    model: Model, images: Images, search: Search, tasks: list[Task], state: State, weighted: bool
+) -> Iterator[Estimate]:
+    for iteration in range(state.trigger.warm_up, search.iterations):
+        measured = state
+        state, Q = iterate(model, images, search, measured, iteration, weighted)
+        give_up = (measured.trigger.size > measured.trigger.limit) | (iteration == search.iterations - 1)
+        done, converged = torch.stack([(Q >= PI) | give_up, Q >= PI]).tolist()  # the step's one trip to the host
+        if not any(done):
+            continue
+        rows = torch.tensor(done, device=model.device)
+        ended, state = measured[rows], state[~rows]
+        which = [row for row, stop in enumerate(done) if stop]
+        scale = torch.where(Q[rows] >= PI, _refine(model, images, ended, search), 1)
+        sizes, weights = (ended.trigger.size * scale).tolist(), ended.w.tolist()
+        for i, row in enumerate(which):
+            yield Estimate(tasks[row], weighted, sizes[i], converged[row], weights[i], ended.trigger[i : i + 1])
+        tasks = [task for task, stop in zip(tasks, done, strict=True) if not stop]
+        if not tasks:
+            return
+
+
+def _refine(model: Model, images: Images, state: State, search: Search) -> Tensor:
+    """Growing steps overshoot. Bisect for the smallest scale, down to a half, at which Q still reaches PI."""
+    low, high = torch.full_like(state.phase, -1), torch.zeros_like(state.phase)
+    for attempt in range(3):
+        middle = (low + high) / 2
+        slots, share = _draw(state, 30 if search.sample else None, attempt)
+        x = images.pixels(state.panel.flatten(1).gather(1, slots))
+        predicted = model.logits(state.trigger.scaled(2**middle).stamp(x).flatten(0, 1)).argmax(1).view_as(slots)
+        enough = ((predicted == state.targets[:, None]) * share).sum(1) >= PI - 1e-4
+        low, high = torch.where(enough, low, middle), torch.where(enough, middle, high)
+    return 2**high

@@ -1,0 +1,68 @@
+from pathlib import Path
+
+import numpy as np
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from converters import graph
+from converters.batching import widen
+from converters.lowering import lower
+from converters.passes import optimise
+from tests.models import parse
+
+# {x} is the latest value, {s} any earlier one.
+LAYERS = [
+    "{y} = Conv<pads=[1,1,1,1]>({x}, w)",
+    "{y} = Conv<pads=[1,1,1,1]>({x}, w, positive)",
+    "{y}p = Pad({x}, pads) {y} = Conv({y}p, w)",
+    '{y}p = Pad<mode="edge">({x}, pads) {y} = Conv({y}p, w)',
+    "{y} = BatchNormalization({x}, positive, shift, shift, positive)",
+    "{y} = Mul({x}, channel)",
+    "{y} = Sub(channel, {x})",
+    "{y} = Add({x}, spatial)",
+    "{y} = Add({x}, {s})",
+    "{y} = Relu({x})",
+    "{y} = Elu({x})",
+    "{y} = Clip({x}, low, high)",
+    "{y} = Transpose<perm=[0,1,3,2]>({x})",
+    "{y}m = ReduceMean<axes=[0]>({x}) {y} = Add({x}, {y}m)",
+    "{y}m = ReduceMean<axes=[2,3]>({x}) {y} = Mul({s}, {y}m)",
+]
+
+
+def program_of(choices):
+    lines = [
+        layer.format(x=f"v{i}", y=f"v{i + 1}", s=f"v{earlier % (i + 1)}") for i, (layer, earlier) in enumerate(choices)
+    ]
+    text = f"g (float[1,3,5,5] v0) => (float[1,75] y) {{ {' '.join(lines)} y = Flatten(v{len(lines)}) }}"
+    shapes = {"w": (3, 3, 3, 3), "shift": (3,), "channel": (3, 1, 1), "spatial": (5, 5)}
+    values = {
+        "positive": np.float32([0.5, 1, 2]),
+        "pads": [0, 0, 2, 0, 0, 0, 0, 2],
+        "low": np.float32(0),
+        "high": np.float32(6),
+    }
+    program, failures = lower(graph.from_proto(parse(text, **shapes, **values), Path()), torch.zeros(1, 3, 5, 5))
+    assert not failures
+    return program
+
+
+@settings(max_examples=150)
+@given(st.lists(st.tuples(st.sampled_from(LAYERS), st.integers(0, 7)), min_size=1, max_size=7))
+def test_rewrites_keep_values_and_gradients(choices):
+    program = program_of(choices)
+    x = torch.rand(3, 3, 5, 5, generator=torch.Generator().manual_seed(0), requires_grad=True)
+    expected = torch.cat([program.run(image[None])[0] for image in x])
+    if wide := widen(program):
+        (actual,) = optimise(wide, in_place=True).run(x)
+    else:
+        actual = torch.vmap(optimise(program, in_place=False).run)(x[:, None])[0][:, 0]
+    assert (actual - expected).norm() <= 1e-4 * (1 + expected.norm())
+    ours, theirs = (torch.autograd.grad(y.sum(), x)[0] for y in (actual, expected))
+    assert (ours - theirs).norm() <= 1e-3 * (1 + theirs.norm())
+
+
+def test_padding_and_batch_norm_fold_into_the_convolution():
+    program = program_of([(LAYERS[2], 0), (LAYERS[4], 0), (LAYERS[5], 0)])
+    assert [step.op for step in optimise(program, in_place=False).steps] == ["Conv", "Flatten"]

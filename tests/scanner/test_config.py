@@ -1,0 +1,67 @@
+from dataclasses import replace
+from datetime import date
+
+import pytest
+
+from scanner import allowlist, config, hardware
+from scanner.errors import InputError
+
+
+def load(folder, text, name="lred.toml"):
+    (folder / name).write_text(text)
+    return config.load(folder / name)
+
+
+def test_flags_beat_patterns_and_patterns_beat_defaults(tmp_path):
+    text = 'images = "all"\nper-class = 4\nmean = [0.5]\n'
+    text += '[[models]]\npattern = "signs/*"\nimages = "signs"\npreprocess = "0-255"'
+    known = load(tmp_path, text)
+    plain, sign = (known.settings(str(tmp_path / name), {}) for name in ("m.onnx", "signs/v1/m.onnx"))
+    assert (plain.images, plain.per_class, plain.mean) == (str(tmp_path / "all"), 4, (0.5,))
+    assert (sign.images, sign.per_class, sign.mean, sign.preprocess) == (str(tmp_path / "signs"), 4, None, "0-255")
+    assert known.settings(str(tmp_path / "signs/m.onnx"), {"images": "mine"}).images == "mine"
+
+
+def test_pyproject_is_found_in_the_current_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "pyproject.toml").write_text("[tool.lred]\nalpha = 0.01")
+    assert config.load(None).settings("m.onnx", {}).alpha == 0.01
+    (tmp_path / "pyproject.toml").write_text("[project]\nname = 'other'")
+    assert config.load(None).path is None
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("per_class = 3", "Did you mean 'per-class'"),
+        ("[[models]]\npattern = '*'\nimage = 'x'", "Did you mean 'images'"),
+        ("[[models]]\nimages = 'x'", "needs a pattern"),
+        ("alpha = 5", "between 0 and 1"),
+        ("seed = 'x'", "seed: "),
+        ("alpha = ", "not valid TOML"),
+        (f"[[accept]]\nsha256 = '{'a' * 64}'\nreason = 'r'", "expires: "),
+        ("[[accept]]\nsha256 = 'abc'\nreason = 'r'\nexpires = 2030-01-01", "64 hex digits"),
+    ],
+)
+def test_mistakes_name_the_cause(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        load(tmp_path, text)
+
+
+def test_an_accepted_finding_stays_until_it_expires(backdoored_report):
+    (model,) = backdoored_report.models
+    day = date(2030, 1, 1)
+    entry = allowlist.Allowance(model.sha256, "reviewed", day)
+    accepted = allowlist.apply(model, [entry], day)
+    assert accepted.verdict == "accepted" and [f.accepted.reason for f in accepted.findings] == ["reviewed"] * 2
+    expired = allowlist.apply(model, [entry], date(2030, 1, 2))
+    assert expired.verdict == "backdoor" and "expired" in expired.warnings[-1]
+    for narrower in ({"sha256": "0" * 64}, {"detector": "patch"}, {"target_class": 1}):
+        assert allowlist.apply(model, [replace(entry, **narrower)], day).verdict == "backdoor"
+    assert allowlist.apply(replace(model, reason="out of time"), [entry], day).verdict == "inconclusive"
+
+
+def test_container_limits_are_respected(tmp_path):
+    (tmp_path / "cpu.max").write_text("50000 100000\n")
+    (tmp_path / "memory.max").write_text("1000\n")
+    assert (hardware.cores(tmp_path), hardware.memory(tmp_path)) == (1, 1000)

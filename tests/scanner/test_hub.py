@@ -1,0 +1,77 @@
+"""huggingface_hub against a stand-in for the two Hub routes that it uses: repository info, and resolve."""
+
+import hashlib
+import json
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import onnx
+import pytest
+
+from fixtures.make_demo import NAMES
+
+COMMIT = "a" * 40
+
+
+@pytest.fixture
+def hub(tmp_path, demo):
+    onnx.save(onnx.load(demo / "clean.onnx"), tmp_path / "saved.onnx", save_as_external_data=True, location="weights")
+    files = {
+        "onnx/model.onnx": (tmp_path / "saved.onnx").read_bytes(),
+        "onnx/weights": (tmp_path / "weights").read_bytes(),
+        "config.json": json.dumps({"id2label": dict(enumerate(NAMES))}).encode(),
+        "other/model.onnx": b"not asked for",
+        "pytorch_model.bin": b"never wanted",
+    }
+    downloaded = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            path = self.path.partition("?")[0]
+            name = path.removeprefix(f"/org/repo/resolve/{COMMIT}/")
+            body = files.get(name)
+            if path == "/api/models/org/repo/revision/v1":
+                body = json.dumps(
+                    {"id": "org/repo", "sha": COMMIT, "siblings": [{"rfilename": f} for f in files]}
+                ).encode()
+            self.send_response(404 if body is None else 200)
+            if body is None:
+                self.send_header("X-Error-Code", "EntryNotFound" if "/resolve/" in path else "RepoNotFound")
+            self.send_header("X-Repo-Commit", COMMIT)
+            self.send_header("ETag", f'"{hashlib.sha1(body or b"").hexdigest()}"')
+            self.send_header("Content-Length", str(len(body or b"")))
+            self.end_headers()
+            if self.command == "GET" and body:
+                self.wfile.write(body)
+                downloaded.extend({name} & files.keys())
+
+        do_HEAD = do_GET
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        env = {
+            "HF_ENDPOINT": f"http://127.0.0.1:{server.server_port}",
+            "HF_HOME": str(tmp_path / "hf"),
+            "HF_HUB_OFFLINE": "0",
+        }
+        yield (
+            {**env, "HF_HUB_DISABLE_TELEMETRY": "1", "HF_HUB_DISABLE_IMPLICIT_TOKEN": "1", "NO_PROXY": "*"},
+            downloaded,
+        )
+        server.shutdown()
+
+
+def test_only_the_model_its_data_and_its_config_are_downloaded(lred, hub):
+    env, downloaded = hub
+    done = lred("scan", "hf://org/repo@v1/onnx", "hf://org/gone", "--detector", "graph", "--format", "json", **env)
+    found, gone = json.loads(done.stdout)["models"]
+    assert (found["path"], found["verdict"], found["class_names"]) == (
+        "hf://org/repo@v1/onnx/model.onnx",
+        "clean",
+        NAMES,
+    )
+    assert gone["verdict"] == "error" and "HF_TOKEN" in gone["reason"]
+    assert sorted(downloaded) == ["config.json", "onnx/model.onnx", "onnx/weights"]

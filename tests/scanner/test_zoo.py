@@ -1,0 +1,93 @@
+import os
+import shutil
+import sys
+from dataclasses import replace
+
+import pytest
+
+from scanner import pipeline
+from scanner.job import Job, run_job
+from scanner.settings import Settings
+from scanner.zoo import pool, supervisor
+from scanner.zoo.discovery import discover
+
+# The real worker, with a scan that misbehaves as the job's name says.
+WORKER = """
+import os, time
+from scanner.zoo import worker
+def run_job(job, progress, *_):
+    progress("loading", 0, None)
+    if job.name == "crash": os.abort()
+    if job.name == "bomb": held = b"x" * (400 << 20)
+    if job.name in ("hang", "bomb"): time.sleep(600)
+    return job.report("clean", None)
+worker.run_job = run_job
+worker.main()
+"""
+
+
+def test_a_crash_hang_or_memory_bomb_costs_one_model(monkeypatch):
+    monkeypatch.setattr(supervisor, "COMMAND", [sys.executable, "-c", WORKER])
+    monkeypatch.setattr(supervisor, "GRACE", 0)
+    jobs = [
+        Job(name, "", Settings(timeout=0.2 if name == "hang" else None)) for name in ("crash", "hang", "bomb", "fine")
+    ]
+    reports = [report for _, report in pool.run(jobs, 1, 300 << 20, lambda *_: None)]
+    assert [report.verdict for report in reports] == ["error", "inconclusive", "error", "clean"]
+    assert "died" in reports[0].reason and reports[1].timed_out and "--max-memory" in reports[2].reason
+
+
+def test_discovery(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("a/m.onnx", "a/b/M[1].ONNX", "a/._m.onnx", "a/.venv/m.onnx", "a/m.onnx.data"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    (tmp_path / "a" / "loop").symlink_to(tmp_path / "a")
+    found = discover(["a", "a/m.*", "a/b/M[1].ONNX", "nothing/*"])
+    assert [(f.name, bool(f.problem)) for f in found] == [
+        ("a/b/M[1].ONNX", False),
+        ("a/m.onnx", False),
+        ("nothing/*", True),
+    ]
+
+
+@pytest.fixture
+def scans(monkeypatch):
+    """The jobs that were really scanned."""
+    seen, real = [], pipeline.run
+    monkeypatch.setattr(pipeline, "run", lambda base, *rest: seen.append(base.path) or real(base, *rest))
+    return seen
+
+
+def test_the_cache_goes_by_content(tmp_path, demo, image_tree, scans):
+    tree, model = image_tree(list("0123456789")), shutil.copy(demo / "clean.onnx", tmp_path / "m.onnx")
+    job = Job("first", str(model), Settings(str(tree), detectors=("graph",), preprocess="0-1"), str(tmp_path / "cache"))
+    first = run_job(job)
+    assert run_job(replace(job, name="copy", path=str(demo / "clean.onnx"))) == replace(first, path="copy")
+    run_job(replace(job, name="seed", settings=replace(job.settings, seed=1)))
+    shutil.copy(tree / "0" / "0.png", tree / "0" / "1.png")
+    run_job(replace(job, name="images"))
+    (tmp_path / "config.json").write_text("{}")
+    run_job(replace(job, name="config"))
+    shutil.copy(demo / "backdoored.onnx", model)
+    run_job(replace(job, name="model"))
+    for entry in (tmp_path / "cache").iterdir():
+        entry.write_text("[{")
+    assert run_job(replace(job, name="damaged")).verdict == "clean"
+    assert scans == ["first", "seed", "images", "config", "model", "damaged"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "verdict"), [(Settings(timeout=1e-9), "inconclusive"), (Settings(scores="no"), "error")]
+)
+def test_errors_and_time_outs_are_not_cached(tmp_path, demo, settings, verdict):
+    assert run_job(Job("m", str(demo / "clean.onnx"), settings, str(tmp_path))).verdict == verdict
+    assert not os.listdir(tmp_path)
+
+
+def test_an_unwritable_cache_costs_only_a_warning(tmp_path, demo):
+    (tmp_path / "file").touch()
+    report = run_job(
+        Job("m", str(demo / "clean.onnx"), Settings(detectors=("graph",)), str(tmp_path / "file" / "cache"))
+    )
+    assert report.verdict == "clean" and "not cached" in report.warnings[-1]
