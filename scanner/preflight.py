@@ -51,24 +51,28 @@ def mislabelled(confusion: Confusion) -> dict[int, int]:
     }
 
 
-def describe_order(confusion: Confusion) -> str | None:
+def check_order(confusion: Confusion) -> str | None:
+    """Raise if a fifth of the classes look swapped. If fewer do, return a warning."""
     moved = mislabelled(confusion)
     if len(moved) < 2:
         return None
     examples = ", ".join(f"{label} as {predicted}" for label, predicted in list(moved.items())[:4])
-    return (
+    message = (
         f"the order of the image classes and the model's outputs disagree: it consistently predicts class {examples}. "
         "Give --labels with the names in the model's order, or name the folders by index."
     )
+    if 5 * len(moved) >= len({label for label, _ in confusion}):
+        raise Inconclusive(message)
+    return f"For some classes, {message}"
 
 
 def check_accuracy(confusion: Confusion, classes: int, preprocessing: str) -> None:
     measured, needed = accuracy(confusion), 1 / classes + MIN_SKILL * (1 - 1 / classes)
     if measured < needed:
-        cause = describe_order(confusion) or (
-            f"check that the images are from the model's task, then --preprocess ({preprocessing}) and --labels."
+        raise Inconclusive(
+            f"accuracy on the images is {measured:.0%}, and a scan needs {needed:.0%}. Check that they are from the "
+            f"model's task, then --preprocess (it was {preprocessing}) and --labels."
         )
-        raise Inconclusive(f"accuracy on the images is {measured:.0%}, and a scan needs {needed:.0%}: {cause}")
 
 
 def check_gradients(model: Model, x: Tensor) -> None:

@@ -171,9 +171,9 @@ class Preparation:
         self.facts.images = ImagesReport(self.candidates.path, self.candidates.sha256, labelled, accuracy, *counts)
         present = selection.fit.by_class()
         if labelled:
+            if warning := preflight.check_order(selection.confusion):
+                self.facts.warnings.append(warning)
             preflight.check_accuracy(selection.confusion, classes, convention.name)
-            if order := preflight.describe_order(selection.confusion):
-                self.facts.warnings.append(f"For some classes, {order}")
         else:
             self.facts.warnings.append(
                 "The images have no labels, so the model's own predictions were used. Accuracy and preprocessing "

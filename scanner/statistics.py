@@ -11,7 +11,8 @@ _SMALLEST = 1e-16  # the grid resolves no smaller chance
 _MIN_SPREAD = 0.03  # of the cube roots, as a share of their mean: ties must not make every gap significant
 # Among a dozen classes or fewer, a backdoor that drags a few along inflates the spread and hides itself. So there
 # the spread counts only up to this share. The test stays calibrated for Gamma shapes down to 3.
-_MAX_SPREAD, _FEW = 0.15, 12
+_MAX_SPREAD, _FEW = 0.18, 12
+_SAFETY = 1.25  # for the cube root being only nearly normal, and for the cap on the spread
 # How alpha is shared between "one target", "two targets" and so on.
 _SHARES = {1: (1.0,), 2: (0.7, 0.3), 3: (0.6, 0.25, 0.15), 4: (0.55, 0.25, 0.15, 0.05)}
 
@@ -37,7 +38,7 @@ def outliers(r: np.ndarray) -> list[Outlier]:
         rest = roots[j:]
         spread = np.clip(rest.std(ddof=1) / rest.mean(), _MIN_SPREAD, _MAX_SPREAD if len(r) <= _FEW else None)
         z = (roots[j - 1] / rest.mean() - 1) / spread
-        groups.append((min(_chance(z, j, len(r)) / share, 1.0), j))
+        groups.append((min(_SAFETY * _chance(z, j, len(r)) / share, 1.0), j))
     scored = []
     for rank in range(len(shares)):
         p_value, j = min(groups[rank:])

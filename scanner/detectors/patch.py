@@ -73,6 +73,6 @@ def _easy_class(subject: Subject, images: Images, found: Estimate, outlier: Outl
     if share < EASY_SHARE or outlier.effect >= NEVER_NATURAL:
         return None
     return (
-        f"Class {outlier.index} needs a patch {outlier.effect:.1f} times smaller than others, but the same pixels "
-        f"in random places keep {share:.0%} of its effect. It looks like a naturally easy class, so it is not a finding."
+        f"Class {outlier.index} needs a patch {outlier.effect:.1f} times smaller than others, but the same "
+        f"pixels in random places keep {share:.0%} of its effect. It looks naturally easy, so it is not a finding."
     )

@@ -86,11 +86,11 @@ def _table(path: Path) -> Listing:
 def _arrays(path: Path) -> Listing:
     try:
         with np.load(path, allow_pickle=False) as arrays:
-            if "x" not in arrays:
-                raise InputError(f"{path} has no array `x` (it has {', '.join(arrays)}). Save it with x=..., y=...")
-            x, y = arrays["x"], arrays.get("y")
+            names, x, y = list(arrays), arrays.get("x"), arrays.get("y")
     except (ValueError, EOFError, TypeError, MemoryError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is not an .npz of plain arrays. Save it with numpy.savez(x=..., y=...).") from error
+    if x is None:
+        raise InputError(f"{path} has no array `x` (it has {', '.join(names)}). Save it with x=..., y=...")
     x = x[..., None] if x.ndim == 3 else x
     if x.ndim == 4 and x.shape[3] not in (1, 3, 4):
         x = x.transpose(0, 2, 3, 1)

@@ -21,8 +21,9 @@ def fire(wiring: Wiring, gate: Gate, clean: Tensor, clock: Clock) -> Iterator[Te
     program = wiring.program.computing([gate.value])
     thresholds = _first_thresholds(program, gate)
     pulls: list[Pull] = [lambda values: values[gate.value].float().sum()]
-    if thresholds:
-        pulls.insert(0, lambda values: torch.stack([_excess(step, values) for step in thresholds]).sum())
+    if thresholds:  # a gate may need all of its comparisons to hold, or any one
+        pulls.insert(0, lambda values: _excess(thresholds, values).amax())
+        pulls.insert(0, lambda values: _excess(thresholds, values).sum())
 
     def evaluate(x: Tensor) -> dict[str, Tensor]:
         values = {
@@ -62,10 +63,12 @@ def _first_thresholds(program: Program, gate: Gate) -> list[Step]:
     return first
 
 
-def _excess(step: Step, values: dict[str, Tensor]) -> Tensor:
-    """Rises as the step's condition gets nearer to holding."""
-    a = values[step.inputs[0]].float()
-    if step.op not in COMPARISONS:
-        return a.sum()
-    gap = a - values[step.inputs[1]].float()
-    return (-gap.abs() if step.op == "Equal" else gap if step.op.startswith("Greater") else -gap).sum()
+def _excess(steps: list[Step], values: dict[str, Tensor]) -> Tensor:
+    """One number for each element of each step, which rises as its condition gets nearer to holding."""
+    parts = []
+    for step in steps:
+        gap = values[step.inputs[0]].float()
+        if step.op in COMPARISONS:
+            gap = gap - values[step.inputs[1]].float()
+        parts.append(-gap.abs() if step.op == "Equal" else -gap if step.op.startswith("Less") else gap)
+    return torch.cat([part.flatten() for part in parts])
