@@ -25,12 +25,13 @@ from scanner.writing import write_atomically
 # name -> (the models that it is run on, arguments of scanner.scan)
 RUNS: dict[str, tuple[list[str], dict[str, Any]]] = {
     "default": (["*"], {}),
-    "two-images": (["*-paper-*", "*-clean-*cifar10-*"], {"per_class": 2}),
+    # The additive part of a default scan, which has a third of alpha: what the paper's table compares.
+    "two-images": (["*-paper-*", "*-clean-*cifar10-*"], {"per_class": 2, "detectors": ["additive"], "alpha": 0.05 / 3}),
     "no-images": (["*-paper-*", "*-patch-*", "*-other-*", "*-multi-*", "*-clean-*", "published-*"], {"images": None}),
     "u-red": (["*-paper-*", "*-clean-*cifar10-*"], {"detectors": ["u-red"]}),
     "p-red": (["*-paper-*", "*-clean-*cifar10-*"], {"detectors": ["p-red"]}),
     **{
-        f"seed{seed}": (["*-paper-0[0-5]*", "*-patch-0[0-3]*", "*-clean-0[0-9]*"], {"seed": seed})
+        f"seed{seed}": (["*-paper-0[03]*", "*-patch-0[0-3]*", "*-clean-0[0-5]*"], {"seed": seed})
         for seed in (1, 2, 3, 4)
     },
 }

@@ -86,7 +86,7 @@ def check_gradients(model: Model, x: Tensor) -> None:
     model.check_finite()
     spread = (gradient != 0).flatten(1).float().mean(1).median()
     best = math.inf
-    for rms in (0.002, 0.008, 0.03):
+    for rms in (0.002, 0.008, 0.03, 0.0001):  # large for quantised models, small for very curved ones
         step = rms * math.sqrt(x[0].numel())
         up, down = (margin(model.logits(x + sign * step * unit(gradient)), runner_up) for sign in (1, -1))
         kept = float(((up - down) / (2 * step * length(gradient))).nan_to_num(0).median())

@@ -18,10 +18,10 @@ class Detector:
 
 TABLE = {
     "graph": Detector(graph.run, "logic written into the graph", 0, tests=(0, 0)),
-    "additive": Detector(additive.run, "faint additive triggers", 650, needs_images=True),
-    "patch": Detector(patch.run, "patches, watermarks and blends", 1150, tests=(1, 2)),
+    "additive": Detector(additive.run, "faint additive triggers", 550, needs_images=True),
+    "patch": Detector(patch.run, "patches, watermarks and blends", 900, tests=(1, 2)),
     "margin": Detector(margin.run, "classes that can win by an unusual margin", margin.STARTS * margin.STEPS),
-    "u-red": Detector(baselines.uniform, "faint triggers that work from every class", 650, needs_images=True),
+    "u-red": Detector(baselines.uniform, "faint triggers that work from every class", 550, needs_images=True),
     "p-red": Detector(baselines.pairwise, "faint triggers from one class", 2500, needs_images=True),
 }
 WITH_IMAGES = ("graph", "additive", "patch")

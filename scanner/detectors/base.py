@@ -11,7 +11,7 @@ from scanner.model import Model
 from scanner.report import ClassScore, DetectorReport, Finding
 from scanner.search.tasks import Images
 from scanner.settings import Settings
-from scanner.statistics import Outlier, outliers, paper_p_value
+from scanner.statistics import MIN_CLASSES, Outlier, outliers, paper_p_value
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,13 @@ def judge(
 
     P-values are multiplied by the number of tests in the scan, so each can be compared with alpha.
     """
-    found = [Outlier(o.index, min(o.p_value * subject.tests, 1.0), o.effect) for o in outliers(r)]
+    # A class that did not converge is no suspect, and its bound would only stretch the null. It stands in for
+    # its true value only where too few others are left.
+    tested = np.flatnonzero([converged for _, converged in scores])
+    tested = tested if len(tested) >= MIN_CLASSES else np.arange(len(r))
+    found = [Outlier(int(tested[o.index]), min(o.p_value * subject.tests, 1.0), o.effect) for o in outliers(r[tested])]
     effects = {o.index: o.effect for o in found}
-    typical = max(float(np.median(np.sort(r)[:-1])), 1e-12)
+    typical = max(float(np.median(np.sort(r[tested])[:-1])), 1e-12)
     classes = [ClassScore(i, *score, effects.get(i, float(r[i]) / typical)) for i, score in enumerate(scores)]
     report = DetectorReport(name, "done", None, measure, tuple(classes), found[0].p_value, paper_p_value(r), threshold)
     return report, [

@@ -16,6 +16,7 @@ from scanner.search.tasks import Images
 from scanner.search.triggers import Patch
 from scanner.statistics import MIN_CLASSES, Outlier
 
+_SEARCH = Search(Patch.start, sample=9)
 THRESHOLD = 3.0
 EASY_SHARE = 0.125  # a scrambled patch that keeps this much of the effect marks an easy class
 NEVER_NATURAL = 6.0  # no easy class has had an effect near this
@@ -27,15 +28,15 @@ EASY_SHARE_FEW = 0.08
 
 
 def run(subject: Subject) -> Outcome:
-    how = Inversion("patch", "patch", "pixels in the patch", Search(Patch.start), THRESHOLD, 0.2, _easy_class)
+    how = Inversion("patch", "patch", "pixels in the patch", _SEARCH, THRESHOLD, 0.2, _easy_class)
     if subject.fit is None:
-        how = replace(how, search=Search(Patch.start, weighted=(False,)), excuse=lambda *_: None)
+        how = replace(how, search=replace(_SEARCH, weighted=(False,)), excuse=lambda *_: None)
         return every_target(subject, synthesise(subject), how)
     if subject.model.classes < MIN_CLASSES:
         return few_classes.every_pair(subject, subject.fit, how, _small_and_shared)
     # The weights find patches that work from one class, but they also find each class's nearest neighbour,
     # which blurs the null. So the search goes on from its warm-up twice, with and without them.
-    return every_target(subject, subject.fit, replace(how, search=Search(Patch.start, weighted=(True, False))))
+    return every_target(subject, subject.fit, replace(how, search=replace(_SEARCH, weighted=(True, False))))
 
 
 def _small_and_shared(subject: Subject, images: Images, pair: few_classes.Pair) -> str | None:

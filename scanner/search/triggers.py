@@ -22,7 +22,7 @@ def length(v: Tensor) -> Tensor:
 
 
 def unit(v: Tensor) -> Tensor:
-    return v / _each(length(v).clamp(min=1e-20))
+    return v / length(v).clamp(min=1e-20).reshape(-1, *[1] * (v.ndim - 1))
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,8 @@ class Patch(Trigger):
         gradient = gradient / _each(length(gradient.sum(1)).clamp(min=1e-20))[:, None]
         # The colours move everywhere, also outside the mask, so that each pixel is ready to join it.
         u_direction = MOMENTUM * self.u_direction + gradient.sum(1)
-        u = (self.u + 0.25 * u_direction.sign()).clamp(0, 1)
+        # Large steps find a colour quickly; kept up, they make a sensitive model's classes flicker.
+        u = (self.u + (0.25 if iteration < 10 else 0.1) * u_direction.sign()).clamp(0, 1)
         m_direction = MOMENTUM * self.m_direction + (gradient * (u[:, None] - x)).sum((1, 2))[:, None]
         works = success >= 0.6
         if iteration < self.warm_up:
