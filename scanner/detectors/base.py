@@ -52,13 +52,14 @@ def judge(
 
     P-values are multiplied by the number of tests in the scan, so each can be compared with alpha.
     """
-    # A class that did not converge is no suspect, and its bound would only stretch the null. It stands in for
-    # its true value only where too few others are left.
-    tested = np.flatnonzero([converged for _, converged in scores])
-    tested = tested if len(tested) >= MIN_CLASSES else np.arange(len(r))
-    found = [Outlier(int(tested[o.index]), min(o.p_value * subject.tests, 1.0), o.effect) for o in outliers(r[tested])]
+    # A class that did not converge is no suspect, and the search may simply have failed on it. So it stays out of
+    # the null or, where too few others are left, ties with the hardest class that did converge.
+    converged = np.array([flag for _, flag in scores])
+    tested = np.flatnonzero(converged) if converged.sum() >= MIN_CLASSES else np.arange(len(r))
+    values = np.where(converged, r, min(r[converged], default=1))[tested]
+    found = [Outlier(int(tested[o.index]), min(o.p_value * subject.tests, 1.0), o.effect) for o in outliers(values)]
     effects = {o.index: o.effect for o in found}
-    typical = max(float(np.median(np.sort(r[tested])[:-1])), 1e-12)
+    typical = max(float(np.median(np.sort(values)[:-1])), 1e-12)
     classes = [ClassScore(i, *score, effects.get(i, float(r[i]) / typical)) for i, score in enumerate(scores)]
     report = DetectorReport(name, "done", None, measure, tuple(classes), found[0].p_value, paper_p_value(r), threshold)
     return report, [

@@ -38,8 +38,8 @@ def every_target(subject: Subject, images: Images, how: Inversion) -> Outcome:
         best[found.weighted] = sorted([*best[found.weighted], found], key=lambda e: (e.size, e.task.target))[:_KEPT]
     check_converged(scores[how.search.weighted[0]].values(), how)
     outcomes = [_test(subject, images, how, [scores[w][t] for t in range(classes)], best[w]) for w in scores]
-    # With and without class weights, the same backdoor is often found twice. The clearer result is shown.
-    outcomes.sort(key=lambda outcome: (not outcome.findings, outcome.report.p_value))
+    # Both searches often find the same backdoor. Then the weighted one is shown: it knows the source classes.
+    outcomes.sort(key=lambda outcome: -1 if outcome.findings else outcome.report.p_value or 0)
     findings = {finding.target_class: finding for outcome in outcomes[::-1] for finding in outcome.findings}
     ranked = sorted(findings.values(), key=lambda finding: -(finding.effect_size or 0))
     return Outcome(outcomes[0].report, tuple(ranked), outcomes[0].notes)

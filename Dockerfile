@@ -1,0 +1,39 @@
+# docker build --target cpu -t lred .
+# docker build --target cuda -t lred:cuda .
+# BASE is any Debian-like image with Python 3.11 or newer and its venv module.
+ARG BASE=python:3.11-slim
+
+FROM ${BASE} AS source
+ENV PIP_NO_CACHE_DIR=1 PATH=/opt/lred/bin:$PATH
+RUN python3 -m venv /opt/lred
+COPY pyproject.toml README.md LICENSE /src/
+COPY converters /src/converters
+COPY scanner /src/scanner
+COPY fixtures/demo /src/fixtures/demo
+
+# PyPI's torch carries the CUDA libraries, so the host needs only its driver.
+FROM source AS build-cuda
+RUN pip install "/src[hub]"
+
+FROM source AS build-cpu
+# pip's arguments for a torch without CUDA.
+ARG TORCH="torch torchvision --index-url https://download.pytorch.org/whl/cpu"
+# The plain onnxruntime is a tenth of the size, and the two must never be installed together.
+RUN pip install ${TORCH} \
+    && sed -i 's/"onnxruntime-gpu>=/"onnxruntime>=/' /src/pyproject.toml \
+    && pip install "/src[hub]"
+
+FROM ${BASE} AS runtime
+RUN useradd --uid 10001 --create-home lred && install -d -o lred /work
+ENV PATH=/opt/lred/bin:$PATH
+WORKDIR /work
+USER 10001
+ENTRYPOINT ["lred"]
+CMD ["--help"]
+
+FROM runtime AS cuda
+ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
+COPY --from=build-cuda /opt/lred /opt/lred
+
+FROM runtime AS cpu
+COPY --from=build-cpu /opt/lred /opt/lred
