@@ -7,7 +7,7 @@ from pathlib import Path
 import onnx
 from google.protobuf.message import DecodeError
 
-from converters import external
+from converters import external, limits
 from converters.errors import ModelError
 
 _TORCH = "a PyTorch checkpoint", "torch.onnx.export(model, (example,), 'model.onnx')"
@@ -42,6 +42,7 @@ def read_model(path: Path) -> onnx.ModelProto:
     if not model.graph.output or not model.opset_import:
         _refuse_format(path.suffix.lower())
         raise ModelError("the file is truncated, damaged or not ONNX. Download or export it again.")
+    limits.check("the number of nodes", len(model.graph.node), limits.NODES)  # before anything walks them
     return model
 
 

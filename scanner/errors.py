@@ -14,6 +14,10 @@ class Inconclusive(Exception):
     """The scan ran but cannot be trusted. The message names the cause and the fix."""
 
 
+class Unfaithful(Inconclusive):
+    """What we run is not shown to be what the file computes, so not even the graph check can pass it."""
+
+
 class OutOfTime(Inconclusive):
     def __init__(self, seconds: float | None) -> None:
         super().__init__(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from scanner.clock import Clock
-from scanner.errors import Inconclusive
+from scanner.errors import Inconclusive, InputError
 
 # Logits (N, K) and target classes (N,) -> the value to increase for each image.
 Objective = Callable[[Tensor, Tensor], Tensor]
@@ -82,6 +82,6 @@ class Model:
                 start += size
             except torch.OutOfMemoryError:
                 if size == 1:
-                    raise Inconclusive("one image does not fit the device's memory. Use --device cpu.") from None
+                    raise InputError("one image does not fit the device's memory. Use --device cpu.") from None
                 self.batch = size // 2
         return [column[0] if len(column) == 1 else torch.cat(column) for column in zip(*parts, strict=True)]

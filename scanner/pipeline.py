@@ -6,7 +6,7 @@ from pathlib import Path
 from scanner import detectors, hardware
 from scanner.clock import Clock
 from scanner.detectors.base import Outcome, Subject
-from scanner.errors import Inconclusive, InputError, OutOfTime, explain
+from scanner.errors import Inconclusive, InputError, OutOfTime, Unfaithful, explain
 from scanner.inputs.candidates import Candidates
 from scanner.preparation import Facts, Preparation
 from scanner.report import DetectorReport, ModelReport, Verdict
@@ -33,7 +33,8 @@ def run(
             costs = {name: detectors.TABLE[name].cost * subject.model.classes for name in names}
             subject = replace(subject, tests=sum(detectors.TABLE[name].tests[bool(candidates)] for name in names))
             clock.plan(sum(costs.values()))
-            failure = failure if subject.tests else None  # the graph check needs neither accuracy nor gradients
+            if not subject.tests and not isinstance(failure, Unfaithful):
+                failure = None  # the graph check needs neither accuracy nor gradients
             for name in (name for name in names if not (failure and costs[name])):
                 clock.begin(name, costs[name])
                 outcomes.append(_detect(name, subject))

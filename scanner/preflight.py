@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from converters.reference import Parity
-from scanner.errors import Inconclusive
+from scanner.errors import Inconclusive, Unfaithful
 from scanner.model import Model, margin
 from scanner.search.triggers import length, unit
 
@@ -18,12 +18,12 @@ Confusion = Counter[tuple[int, int]]
 
 def check_finite(logits: Tensor) -> None:
     if not logits.isfinite().all():
-        raise Inconclusive("the model's scores are not finite (NaN or infinity). Check its weights and --preprocess.")
+        raise Unfaithful("the model's scores are not finite (NaN or infinity). Check its weights and --preprocess.")
 
 
 def check_parity(parity: Parity) -> None:
     if not parity.ok:
-        raise Inconclusive(
+        raise Unfaithful(
             f"the converted model disagrees with onnxruntime (by {parity.error:.2g} of the largest score; "
             f"{parity.tolerance:g} is allowed). Export it with another opset, and report this as a bug."
         )

@@ -46,7 +46,7 @@ def _is_table(value: object) -> bool:
 
 def _cells(entry: Any) -> list[str]:
     values = entry.values() if isinstance(entry, dict) else entry if isinstance(entry, list) else [entry]
-    return [clean(str(value)) for value in values]
+    return ["" if value is None else clean(str(value)) for value in values]
 
 
 def _split_lines(lines: list[str], classes: int) -> list[list[str]]:
@@ -71,8 +71,13 @@ def _indices(cells: Sequence[str]) -> list[int] | None:
 
 
 def _from_rows(rows: list[list[str]], classes: int, path: Path) -> Names:
-    if rows and any(fold(cell) in _HEADINGS for cell in rows[0]) and (len(rows) > classes or len(rows[0]) > 1):
-        rows = rows[1:]
+    named = (
+        [at for at, cell in enumerate(rows[0]) if fold(cell) in _HEADINGS or fold(cell).endswith("name")]
+        if rows
+        else []
+    )
+    if named and (len(rows) > classes or len(rows[0]) > 1):
+        rows = [[*row, *row[named[-1] : named[-1] + 1]] for row in rows[1:]]  # repeated last, as the name to show
     elif len(rows) == classes + 1 and len(rows[0]) > 1:
         rows = rows[1:]  # a heading of any wording
     if len(rows) != classes:
@@ -87,7 +92,9 @@ def _from_rows(rows: list[list[str]], classes: int, path: Path) -> Names:
     else:
         if len(columns) > 1 and sum(as_index(cell) is not None for cell in columns[0]) * 2 > classes:
             raise InputError(f"{path}: the indices are not 0 to {classes - 1}, once each. Correct them.")
-    columns = [column for column in columns if any(as_index(cell) is None for cell in column)] or columns
+    # Numbers, and remarks that repeat, are no names.
+    telling = [c for c in columns if any(as_index(cell) is None for cell in c) and 2 * len(set(c)) > classes]
+    columns = telling or columns
     by_index = dict(zip(order, zip(*columns, strict=True), strict=False))
     return [tuple(filter(None, by_index.get(index, ()))) or (str(index),) for index in range(classes)]
 

@@ -40,14 +40,15 @@ def read_text(path: Path) -> str:
 
 
 def read_json(path: Path) -> Any:
+    text = read_text(path)
     try:
-        return json.loads(read_text(path))
+        return json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON ({error}). Correct or remove it.") from error
 
 
 def clean(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\ufeff", "")).strip()
+    return unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\ufeff", "").replace("\xa0", " ")).strip()
 
 
 def read_rows(path: Path) -> list[list[str]]:

@@ -31,6 +31,7 @@ def checked(model, images, **options):
         ("l.csv", "ClassId,SignName\n2,dog\n0,cat\n1,café au lait\n".encode()),
         ("l.csv", 'sep=;\nMy classes;;\nname;id;\n"cat";1.0;\ncafé au lait;2.0;\ndog;3.0;\n;;\n'.encode()),
         ("l.csv", "label\ncat\ncafé au lait\ndog\n".encode()),
+        ("l.csv", "id,name,note\n0,cat,ok\n1,café\xa0au lait,redo\n2,dog,\n".encode()),
         ("l.json", json.dumps(["cat", "café au lait", "dog"]).encode()),
         ("l.json", json.dumps({"dog": 2, "cat": 0, "café au lait": 1}).encode()),
         ("l.json", json.dumps({"id2label": {"0": "cat", "2": "dog", "1": "café au lait"}}).encode()),

@@ -89,6 +89,7 @@ def test_disagreement_with_onnxruntime_is_inconclusive(demo, monkeypatch):
     monkeypatch.setitem(TABLE, "Sub", Operator(lambda a, b: a - 0.9 * b))
     report = scan(demo / "clean.onnx", demo / "images.npz", **QUICK)
     assert report.verdict == "inconclusive" and "disagrees with onnxruntime" in report.reason
+    assert scan(demo / "clean.onnx", detectors=["graph"]).verdict == "inconclusive"
 
 
 def test_a_fault_of_ours_is_an_error(demo, monkeypatch):
