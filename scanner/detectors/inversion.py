@@ -42,7 +42,9 @@ def every_target(subject: Subject, images: Images, how: Inversion) -> Outcome:
     outcomes.sort(key=lambda outcome: -1 if outcome.findings else outcome.report.p_value or 0)
     findings = {finding.target_class: finding for outcome in outcomes[::-1] for finding in outcome.findings}
     ranked = sorted(findings.values(), key=lambda finding: -(finding.effect_size or 0))
-    return Outcome(outcomes[0].report, tuple(ranked), outcomes[0].notes)
+    stuck = sum(not any(sizes[target][1] for sizes in scores.values()) for target in range(classes))
+    note = f"The {how.name} search found no trigger of any size for {stuck} of {classes} classes."
+    return Outcome(outcomes[0].report, tuple(ranked), outcomes[0].notes + (note,) * bool(stuck))
 
 
 def _test(
