@@ -20,7 +20,12 @@ def main() -> None:
     args = parser.parse_args()
     deadline = time.monotonic() + args.limit
 
-    network = onnx2torch.convert(onnx.load(args.model)).eval().to(args.device)
+    model = onnx.load(args.model)
+    for node in [node for node in model.graph.node if node.op_type == "Constant"]:  # onnx2torch wants initializers
+        node.attribute[0].t.name = node.output[0]
+        model.graph.initializer.append(node.attribute[0].t)
+        model.graph.node.remove(node)
+    network = onnx2torch.convert(model).eval().to(args.device)
     arrays = np.load(args.images)
     rows = np.concatenate([np.flatnonzero(arrays["y"] == label)[:24] for label in np.unique(arrays["y"])])
     x, y = (

@@ -81,16 +81,16 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("zoo", type=Path)
     parser.add_argument("resnet20", type=Path, help="clean_moth_resnet20_nat.onnx")
-    parser.add_argument("--cases", nargs="*", choices=CASES, default=CASES, help="none: only make the large models")
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--limit", type=float, default=3600, help="seconds, for the baseline")
     args = parser.parse_args()
     hardware.tune_process(hardware.cores())
     cifar = evaluate.test_images({"dataset": "cifar10", "classes": []}, args.data)
     resnet18, resnet50, large = args.zoo / "resnet18.onnx", args.zoo / "resnet50.onnx", args.zoo / "resnet50.npz"
-    if not resnet18.exists():
+    if "resnet18" in args.cases and not resnet18.exists():
         make_resnet18(args.data, resnet18)
-    if not large.exists():
+    if "resnet50" in args.cases and not large.exists():
         make_resnet50(resnet50, large)
 
     scans = [
@@ -132,6 +132,7 @@ def main() -> None:
                     args.limit,
                 ]
             )
+            print(run.stderr, file=sys.stderr, end="")
             done = json.loads(run.stdout)
             row = [model.stem, "the plain script", f"{run.seconds:.0f}", done["gradients"], f"{max(run.gigabytes):.2f}"]
             print("|", " | ".join(map(str, [*row, "", "", done["result"]])), "|", flush=True)
