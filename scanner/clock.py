@@ -14,7 +14,8 @@ class Clock:
 
     def __init__(self, timeout: float | None = None, progress: Progress | None = None) -> None:
         self._timeout, self._progress = timeout, progress
-        self._start = self._stage_start = time.monotonic()
+        self._start = time.monotonic()
+        self._first: tuple[float, float] | None = None  # time and work at the stage's first batch, after its set-up
         self._stage, self._work, self._expected, self._before, self._total = "loading", 0.0, 0.0, 0.0, 0.0
         self.gradients = 0
 
@@ -23,7 +24,7 @@ class Clock:
 
     def begin(self, stage: str, expected: float = 0) -> None:
         self._before += self._expected
-        self._stage, self._expected, self._work, self._stage_start = stage, expected, 0, time.monotonic()
+        self._stage, self._expected, self._work, self._first = stage, expected, 0, None
         self.tick()
 
     def tick(self, gradients: int = 0, forwards: int = 0) -> None:
@@ -35,6 +36,8 @@ class Clock:
             raise OutOfTime(self._timeout)
         if self._progress:
             done = self._before + min(self._work, 0.98 * self._expected)
-            known = self._expected and self._work and now - self._stage_start > 1
-            left = (self._total - done) * (now - self._stage_start) / self._work if known else None
+            self._first = self._first or ((now, self._work) if self._work else None)
+            since, base = self._first or (now, 0)
+            known = self._expected and self._work > base and now - since > 1
+            left = (self._total - done) * (now - since) / (self._work - base) if known else None
             self._progress(self._stage, done / (self._total or 1), left)

@@ -1,0 +1,14 @@
+import pytest
+
+from scanner import clock
+
+
+def test_the_estimate_ignores_a_stages_set_up(monkeypatch):
+    now, seen = [0.0], []
+    monkeypatch.setattr(clock.time, "monotonic", lambda: now[0])
+    timer = clock.Clock(progress=lambda *update: seen.append(update))
+    timer.plan(1000)
+    timer.begin("additive", 1000)
+    for now[0] in (60.0, 62.0):
+        timer.tick(gradients=100)
+    assert seen[-1] == ("additive", 0.2, pytest.approx(16))
