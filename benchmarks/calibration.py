@@ -18,11 +18,11 @@ def false_alarms(classes: int, shape: float, trials: int, alpha: float = 0.05) -
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=4000)
-    trials, shapes = parser.parse_args().trials, (3, 10, 50)
+    trials, shapes = parser.parse_args().trials, (3, 5, 10, 50)
     rows = []
     for classes in (5, 10, 43, 100):
         rates = [false_alarms(classes, shape, trials) for shape in shapes]
-        rows.append([classes, f"{rates[1][0]:.1%}", *(f"{ours:.1%}" for _, ours in rates)])
+        rows.append([classes, f"{rates[2][0]:.1%}", *(f"{ours:.1%}" for _, ours in rates)])
     print(markdown(["Classes", "The paper's, shape 10", *(f"Ours, shape {shape}" for shape in shapes)], rows))
 
 

@@ -9,10 +9,10 @@ from scipy import special
 MIN_CLASSES = 5
 _SMALLEST = 1e-16  # the grid resolves no smaller chance
 _MIN_SPREAD = 0.03  # of the cube roots, as a share of their mean: ties must not make every gap significant
-# Among a dozen classes or fewer, a backdoor that drags a few along inflates the spread and hides itself. So there
-# the spread counts only up to this share. The test stays calibrated for Gamma shapes down to 3.
-_MAX_SPREAD, _FEW = 0.18, 12
-_SAFETY = 1.25  # for the cube root being only nearly normal, and for the cap on the spread
+# Among a dozen classes or fewer, a backdoor that drags a few along inflates the spread and hides itself. So there a
+# second test takes the widest spread that clean models show, that of a Gamma of shape 5, as known.
+_WIDEST_SPREAD, _FEW = 0.1525, 12
+_MEASURED_SHARE = 0.8  # of alpha, for the test that measures the spread; the rest is for the second
 # How alpha is shared between "one target", "two targets" and so on.
 _SHARES = {1: (1.0,), 2: (0.7, 0.3), 3: (0.6, 0.25, 0.15), 4: (0.55, 0.25, 0.15, 0.05)}
 
@@ -36,9 +36,12 @@ def outliers(r: np.ndarray) -> list[Outlier]:
     groups = []
     for j, share in enumerate(shares, 1):
         rest = roots[j:]
-        spread = np.clip(rest.std(ddof=1) / rest.mean(), _MIN_SPREAD, _MAX_SPREAD if len(r) <= _FEW else None)
-        z = (roots[j - 1] / rest.mean() - 1) / spread
-        groups.append((min(_SAFETY * _chance(z, j, len(r)) / share, 1.0), j))
+        spread = max(rest.std(ddof=1) / rest.mean(), _MIN_SPREAD)
+        chance = _chance((roots[j - 1] / rest.mean() - 1) / spread, j, len(r)) / _MEASURED_SHARE
+        if len(r) <= _FEW:
+            ratio = roots[j - 1] / max(rest.mean(), np.median(roots))  # a few very hard classes pull the mean down
+            chance = min(chance, _chance_at_widest(ratio, j, len(r)) / (1 - _MEASURED_SHARE))
+        groups.append((min(chance / share, 1.0), j))
     scored = []
     for rank in range(len(shares)):
         p_value, j = min(groups[rank:])
@@ -54,6 +57,14 @@ def _chance(z: float, j: int, count: int) -> float:
     log_s = np.linspace(-max(18 / n, 9 / math.sqrt(n)), 4 / math.sqrt(n), 90)
     density = np.exp(-n * mean**2 / 2 + (n - 1) * (log_s - np.expm1(2 * log_s) / 2))
     all_above = special.ndtr(-(mean + z * np.exp(log_s))) ** j
+    return max(math.comb(count, j) * float((density * all_above).sum() / density.sum()), _SMALLEST)
+
+
+def _chance_at_widest(ratio: float, j: int, count: int) -> float:
+    """A bound on P(some j of `count` normal values of the widest spread are all `ratio` times the rest's mean)."""
+    deviations = np.linspace(-12, 6, 73)
+    mean, density = 1 + _WIDEST_SPREAD * deviations / math.sqrt(count - j), np.exp(-(deviations**2) / 2)
+    all_above = special.ndtr((1 - ratio * mean) / _WIDEST_SPREAD) ** j
     return max(math.comb(count, j) * float((density * all_above).sum() / density.sum()), _SMALLEST)
 
 

@@ -63,6 +63,12 @@ def _test(
         found = evidence.finding(subject, images, how.name, best[suspect.index], summary)
         paper = report.paper_p_value if suspect.index == r.argmax() else None
         findings.append(replace(found, p_value=suspect.p_value, paper_p_value=paper, effect_size=suspect.effect))
+    easiest = max(report.classes, key=lambda score: score.effect_size)
+    if not suspects and easiest.converged and easiest.effect_size >= how.threshold:
+        notes.append(
+            f"Class {easiest.class_index} needs a {how.noun} {easiest.effect_size:.1f} times smaller than others, but "
+            f"they vary too much for that to be a finding (p = {report.p_value:.2g}). Try a larger --per-class."
+        )
     return Outcome(report, tuple(findings), tuple(notes))
 
 

@@ -120,15 +120,17 @@ class Patch(Trigger):
     budget: Tensor
     m_direction: Tensor
     u_direction: Tensor
+    pace: Tensor  # scales every step; below 1 only after steps have overshot
 
     warm_up: ClassVar[int] = 36
     VEIL: ClassVar[float] = 0.15
+    MOMENTUM: ClassVar[float] = 0.8
 
     @classmethod
     def start(cls, tasks: int, shape: tuple[int, int, int], device: torch.device) -> Self:
         m = torch.full((tasks, 1, *shape[1:]), cls.VEIL, device=device)
         u = torch.full((tasks, *shape), 0.5, device=device)
-        return cls(m, u, m.sum((1, 2, 3)), torch.zeros_like(m), torch.zeros_like(u))
+        return cls(m, u, m.sum((1, 2, 3)), torch.zeros_like(m), torch.zeros_like(u), m.new_ones(tasks))
 
     @property
     def limit(self) -> float:
@@ -146,19 +148,21 @@ class Patch(Trigger):
 
     def step(self, x: Tensor, gradient: Tensor, success: Tensor, iteration: int) -> Self:
         gradient = gradient / _each(length(gradient.sum(1)).clamp(min=1e-20))[:, None]
+        # On a very sensitive model, full steps only swing to and fro. So slow down while the gradient points back.
+        agreement = (unit(gradient.sum(1) * self.m) * unit(self.u_direction * self.m)).sum((1, 2, 3))
+        pace = (self.pace * torch.where(agreement < -0.1, 0.7, 1.15)).clamp(0.1, 1)
         # The colours move everywhere, also outside the mask, so that each pixel is ready to join it.
-        u_direction = MOMENTUM * self.u_direction + gradient.sum(1)
-        # Large steps find a colour quickly; kept up, they make a sensitive model's classes flicker.
-        u = (self.u + (0.25 if iteration < 10 else 0.1) * u_direction.sign()).clamp(0, 1)
-        m_direction = MOMENTUM * self.m_direction + (gradient * (u[:, None] - x)).sum((1, 2))[:, None]
+        u_direction = self.MOMENTUM * self.u_direction + gradient.sum(1)
+        u = (self.u + _each(pace) * (0.25 if iteration < 10 else 0.1) * u_direction.sign()).clamp(0, 1)
+        m_direction = self.MOMENTUM * self.m_direction + (gradient * (u[:, None] - x)).sum((1, 2))[:, None]
         works = success >= 0.6
         if iteration < self.warm_up:
             budget = self.budget / torch.where(works, 1.2, 1.04 if iteration > 5 else 1.0)
         else:
             budget = self.budget * torch.where(works, 1.04, 1.08)
-        delta = (0.6 - 0.2 * min(iteration / self.warm_up, 1)) * budget.sqrt()
+        delta = (0.6 - 0.2 * min(iteration / self.warm_up, 1)) * budget.sqrt() * pace
         m = project(self.m + _each(delta) * unit(m_direction), budget)
-        return replace(self, m=m, u=u, budget=budget, m_direction=m_direction, u_direction=u_direction)
+        return replace(self, m=m, u=u, budget=budget, m_direction=m_direction, u_direction=u_direction, pace=pace)
 
     def arrays(self) -> dict[str, Tensor]:
         return {"mask": self.m, "pattern": self.u}

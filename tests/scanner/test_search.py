@@ -49,6 +49,14 @@ def test_projected_masks_are_within_bounds_and_use_their_budget(seed, budget):
     assert float(projected.sum()) == pytest.approx(min(budget, float(m.clamp(0, 1).sum())), abs=0.01)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_patch_slows_down_only_while_its_gradient_swings(sign):
+    patch, x = Patch.start(1, (1, 4, 4), torch.device("cpu")), torch.zeros(1, 1, 1, 4, 4)
+    for iteration in range(8):
+        patch = patch.step(x, torch.ones_like(x) * sign**iteration, torch.zeros(1), iteration)
+    assert patch.pace.item() == 1 if sign == 1 else patch.pace.item() < 0.2
+
+
 def test_work_for_each_target_is_bounded_whatever_the_classes():
     tasks = one_per_target(grey_images(300), 300, np.random.default_rng(0))
     assert all(task.panel.size <= PANEL and task.target not in task.sources for task in tasks)

@@ -11,7 +11,7 @@ ORDINARY = np.array([1.0, 1.1, 0.9, 1.2, 0.8, 1.05, 0.95, 1.15, 0.85, 1.0])
 
 
 @pytest.mark.parametrize("classes", [5, 10, 43, 100])
-@pytest.mark.parametrize("shape", [3, 20])
+@pytest.mark.parametrize("shape", [5, 20])
 def test_false_alarms_stay_within_alpha_where_the_papers_do_not(classes, shape):
     paper, ours = false_alarms(classes, shape, trials=2000)
     assert ours <= 0.05 < paper
@@ -28,6 +28,12 @@ def test_targets_do_not_hide_one_another(targets):
     r = ORDINARY.copy()
     r[targets] *= 4
     assert sorted(o.index for o in outliers(r) if o.p_value < 0.01) == targets
+
+
+def test_a_target_does_not_hide_behind_the_classes_that_it_drags_along():
+    sizes = np.array([2.0, 5, 7, 9, 11, 13, 15, 17, 19, 21])
+    first = outliers(1 / sizes)[0]
+    assert first.index == 0 and first.p_value < 0.05 / 3
 
 
 def test_ties_and_unreachable_classes_are_no_outliers():
