@@ -19,7 +19,7 @@ from scanner.statistics import MIN_CLASSES, Outlier
 _SEARCH = Search(Patch.start, sample=9)
 THRESHOLD = 3.0
 EASY_SHARE = 0.125  # a scrambled patch that keeps this much of the effect marks an easy class
-NEVER_NATURAL = 6.0  # no easy class has had an effect near this
+NEVER_NATURAL = 6.0  # an effect this large is a finding, however its patch behaves when scrambled
 # With few classes:
 SMALL = 0.012  # of the image
 MIN_ASYMMETRY = 2.3
