@@ -49,6 +49,12 @@ def test_a_clean_model_is_clean_and_the_report_says_what_was_left(demo):
     ]
 
 
+def test_a_large_effect_that_misses_alpha_is_a_warning(demo):
+    report = scan(demo / "backdoored.onnx", demo / "images.npz", alpha=1e-12, **QUICK)
+    assert not report.findings
+    assert any(warning.startswith("Class 7 needs a faint pattern") for warning in report.warnings)
+
+
 def test_the_same_seed_gives_the_same_report(demo):
     first, again, other = (scan(demo / "clean.onnx", demo / "images.npz", seed=seed, **QUICK) for seed in (1, 1, 2))
     assert first == again and first.detectors != other.detectors
