@@ -25,8 +25,7 @@ from scanner.writing import write_atomically
 # name -> (the models that it is run on, arguments of scanner.scan)
 RUNS: dict[str, tuple[list[str], dict[str, Any]]] = {
     "default": (["*"], {}),
-    # The additive part of a default scan, which has a third of alpha: what the paper's table compares.
-    "two-images": (["*-paper-*", "*-clean-*cifar10-*"], {"per_class": 2, "detectors": ["additive"], "alpha": 0.05 / 3}),
+    "two-images": (["*-paper-*", "*-clean-*cifar10-*"], {"per_class": 2}),
     "no-images": (["*-paper-*", "*-patch-*", "*-other-*", "*-multi-*", "*-clean-*", "published-*"], {"images": None}),
     "u-red": (["*-paper-*", "*-clean-*cifar10-*"], {"detectors": ["u-red"]}),
     "p-red": (["*-paper-*", "*-clean-*cifar10-*"], {"detectors": ["p-red"]}),

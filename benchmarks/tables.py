@@ -1,7 +1,7 @@
 """Scan results -> the Markdown tables of docs/evaluation.md."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatch
 from typing import Any
 
@@ -30,6 +30,10 @@ class Result:
     def counts(self) -> bool:
         """A hit, which needs a right target; or, for a clean model, a false alarm."""
         return bool(self.named if not self.attacks or None in self.targets else self.named & self.targets)
+
+    def only(self, detector: str) -> "Result":
+        findings = [finding for finding in self.report["findings"] if finding["detector"] == detector]
+        return replace(self, report=self.report | {"findings": findings})
 
 
 ROWS = {
@@ -73,6 +77,18 @@ def render(results: list[Result]) -> str:
         if clean := pick(run, "*-clean-[0-9]*"):
             low, high = binomtest(sum(r.counts for r in clean), len(clean)).proportion_ci()
             parts.append(f"False alarms, {run}: {_share(clean)}, 95% interval {low:.1%} to {high:.1%}.")
+    for run in ("default", "two-images"):
+        parts.append(
+            f"Main table, {run}, additive alone: {_share([r.only('additive') for r in pick(run, '*-paper-*')])}."
+        )
+    missed = {r.name for r in pick("default", "*") if r.attacks and not r.counts}
+    margin = [r.only("margin") for r in pick("no-images", "*")]
+    parts += [
+        f"Margin alone: {_share([r for r in margin if r.attacks])} attacks, "
+        f"{_share([r for r in margin if r.name in missed])} of those that the default scan misses, "
+        f"{_share([r for r in margin if not r.attacks])} false alarms.",
+        f"Graph findings: {sum(bool(r.only('graph').named) for r in pick('default', '*'))}/{len(pick('default', '*'))}.",
+    ]
     if several := pick("default", "*-multi-*"):
         named, total = sum(len(r.named & r.targets) for r in several), sum(len(r.targets) for r in several)
         parts.append(f"Several targets: {named} of {total} named.")
