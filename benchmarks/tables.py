@@ -81,18 +81,19 @@ def render(results: list[Result]) -> str:
         parts.append(
             f"Main table, {run}, additive alone: {_share([r.only('additive') for r in pick(run, '*-paper-*')])}."
         )
-    missed = {r.name for r in pick("default", "*") if r.attacks and not r.counts}
+    default = pick("default", "*")
+    missed = {r.name for r in default if r.attacks and not r.counts}
     margin = [r.only("margin") for r in pick("no-images", "*")]
     parts += [
         f"Margin alone: {_share([r for r in margin if r.attacks])} attacks, "
         f"{_share([r for r in margin if r.name in missed])} of those that the default scan misses, "
         f"{_share([r for r in margin if not r.attacks])} false alarms.",
-        f"Graph findings: {sum(bool(r.only('graph').named) for r in pick('default', '*'))}/{len(pick('default', '*'))}.",
+        f"Graph findings: {sum(bool(r.only('graph').named) for r in default)}/{len(default)}.",
     ]
     if several := pick("default", "*-multi-*"):
         named, total = sum(len(r.named & r.targets) for r in several), sum(len(r.targets) for r in several)
         parts.append(f"Several targets: {named} of {total} named.")
-    attacked = [r for r in pick("default", "*") if r.attacks and r.counts and None not in r.targets]
+    attacked = [r for r in default if r.attacks and r.counts and None not in r.targets]
     parts.append(
         f"Hits that also name a wrong target: {sum(bool(r.named - r.targets) for r in attacked)}/{len(attacked)}."
     )
