@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -58,7 +59,8 @@ def lred(tmp_path):
         env = {**os.environ, "LRED_CACHE_DIR": str(tmp_path / "cache"), "COLUMNS": "80", **env}
         options = {"cwd": tmp_path, "env": env, "text": True, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         if not wait:
-            return subprocess.Popen(command, **options)
+            # A shell's background job ignores Ctrl-C, and passes that on to its children.
+            return subprocess.Popen(command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **options)
         done = subprocess.run(command, timeout=600, **options)
         assert "Traceback" not in done.stdout + done.stderr
         return done
