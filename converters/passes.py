@@ -87,7 +87,7 @@ def fold_batch_norm(program: Program) -> Program:
 
 
 def _scale_and_shift(x: Tensor, gain: Tensor, shift: Tensor) -> Tensor:
-    return (x * gain).add_(shift)
+    return torch.addcmul(shift, x, gain)
 
 
 def faster_activations(program: Program, in_place: bool) -> Program:

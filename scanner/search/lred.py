@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from scanner.search.triggers import Trigger
 
 PI = 0.9  # the weighted share of images that a trigger must fool
 _GOLDEN = 0.6180339887  # offsets that advance by this cover the images evenly
+_PARTS = 3
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,12 @@ class State:
 
     def __getitem__(self, rows: Tensor | slice) -> "State":
         return State(*(value[rows] for value in vars(self).values()))
+
+    @staticmethod
+    def join(parts: list["State"]) -> "State":
+        tensors = [name for name in vars(parts[0]) if name != "trigger"]
+        joined = {name: torch.cat([getattr(part, name) for part in parts]) for name in tensors}
+        return State(trigger=parts[0].trigger.join([part.trigger for part in parts[1:]]), **joined)
 
 
 def reweigh(w: Tensor, q: Tensor) -> Tensor:
@@ -118,6 +126,9 @@ def estimate(model: Model, images: Images, tasks: list[Task], search: Search) ->
 def _grow(
     model: Model, images: Images, search: Search, tasks: list[Task], state: State, weighted: bool
 ) -> Iterator[Estimate]:
+    """Run each task until it stops, then refine them all together: a small batch costs more for each image."""
+    running, ended = tasks, list[State]()
+    results: list[tuple[Task, bool]] = []
     for iteration in range(state.trigger.warm_up, search.iterations):
         measured = state
         state, Q = iterate(model, images, search, measured, iteration, weighted)
@@ -126,25 +137,32 @@ def _grow(
         if not any(done):
             continue
         rows = torch.tensor(done, device=model.device)
-        ended, state = measured[rows], state[~rows]
-        which = [row for row, stop in enumerate(done) if stop]
-        scale = torch.where(Q[rows] >= PI, _refine(model, images, ended, search), 1)
-        sizes, weights = (ended.trigger.size * scale).tolist(), ended.w.tolist()
-        for i, row in enumerate(which):
-            yield Estimate(tasks[row], weighted, sizes[i], converged[row], weights[i], ended.trigger[i : i + 1])
-        tasks = [task for task, stop in zip(tasks, done, strict=True) if not stop]
-        if not tasks:
-            return
+        ended.append(measured[rows])
+        results += compress(zip(running, converged, strict=True), done)
+        state, running = state[~rows], [task for task, stop in zip(running, done, strict=True) if not stop]
+        if not running:
+            break
+    state = State.join(ended)
+    reached = torch.tensor([converged for _, converged in results], device=model.device)
+    sizes, weights = (state.trigger.size * _refine(model, images, state, search, reached)).tolist(), state.w.tolist()
+    for i, (task, converged) in enumerate(results):
+        yield Estimate(task, weighted, sizes[i], converged, weights[i], state.trigger[i : i + 1])
 
 
-def _refine(model: Model, images: Images, state: State, search: Search) -> Tensor:
+def _refine(model: Model, images: Images, state: State, search: Search, reached: Tensor) -> Tensor:
     """Growing steps overshoot. Bisect for the smallest scale, down to a half, at which Q still reaches PI."""
     low, high = torch.full_like(state.phase, -1), torch.zeros_like(state.phase)
     for attempt in range(3):
         middle = (low + high) / 2
         slots, share = _draw(state, 30 if search.sample else None, attempt)
-        x = images.pixels(state.panel.flatten(1).gather(1, slots))
-        predicted = model.logits(state.trigger.scaled(2**middle).stamp(x).flatten(0, 1)).argmax(1).view_as(slots)
-        enough = ((predicted == state.targets[:, None]) * share).sum(1) >= PI - 1e-4
+        trigger, drawn = state.trigger.scaled(2**middle), state.panel.flatten(1).gather(1, slots)
+        enough, missed = reached, torch.zeros_like(middle)
+        for part in range(min(_PARTS, slots.shape[1])):  # a scale that is too small usually shows in the first part
+            if not enough.any():
+                break
+            x = trigger[enough].stamp(images.pixels(drawn[enough, part::_PARTS]))
+            predicted = model.logits(x.flatten(0, 1)).argmax(1).view(x.shape[:2])
+            missed[enough] += ((predicted != state.targets[enough, None]) * share[enough, part::_PARTS]).sum(1)
+            enough = reached & (missed <= 1 - PI + 1e-4)
         low, high = torch.where(enough, low, middle), torch.where(enough, middle, high)
     return 2**high

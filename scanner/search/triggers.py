@@ -59,8 +59,15 @@ class Trigger:
         raise NotImplementedError
 
     def __getitem__(self, rows: Tensor | slice) -> Self:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{name: v[rows].clone() for name, v in values.items() if isinstance(v, Tensor)})
+        return replace(self, **{name: getattr(self, name)[rows].clone() for name in self._tensors()})
+
+    def join(self, others: list[Self]) -> Self:
+        """These rows, followed by those of the others."""
+        parts = (self, *others)
+        return replace(self, **{name: torch.cat([getattr(part, name) for part in parts]) for name in self._tensors()})
+
+    def _tensors(self) -> list[str]:
+        return [field.name for field in fields(self) if isinstance(getattr(self, field.name), Tensor)]
 
 
 @dataclass(frozen=True)

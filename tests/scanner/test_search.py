@@ -34,6 +34,22 @@ def test_the_size_found_is_the_distance_to_a_linear_boundary():
     assert not found[2].converged
 
 
+@pytest.mark.parametrize("kind", [Additive, Patch])
+def test_targets_that_stop_at_different_times_get_what_they_would_get_alone(kind):
+    def distances(x):  # each class watches more pixels than the last
+        rises = x.flatten(1) - 128 / 255
+        return torch.stack([0 * rises[:, 0], *(3 * (rises[:, 2**t : 2 ** (t + 1)].mean(1) - 0.2) for t in range(4))], 1)
+
+    model, images, search = Model(distances, (1, 4, 4), 5), grey_images(5), lred.Search(kind.start)
+    tasks = one_per_target(images, 5, np.random.default_rng(0))[:0:-1]
+    together = {found.task.target: found for found in lred.estimate(model, images, tasks, search)}
+    assert len({found.size for found in together.values()}) == 4
+    for task in tasks:
+        (alone,) = lred.estimate(model, images, [task], search)
+        assert together[task.target].converged == alone.converged
+        assert together[task.target].size == pytest.approx(alone.size, rel=1e-3)
+
+
 def test_weights_are_uniform_until_something_is_fooled_and_then_follow_success():
     uniform = torch.full((1, 3), 1 / 3)
     assert torch.allclose(lred.reweigh(uniform, torch.zeros(1, 3)), uniform)
