@@ -98,7 +98,7 @@ def main() -> None:
         ("resnet20", args.resnet20, cifar, []),
         ("baseline", args.resnet20, cifar, ["--detector", "additive"]),
         ("resnet18", resnet18, cifar, []),
-        ("resnet50", resnet50, large, ["--preprocess", "0-1", "--timeout", "200"]),
+        ("resnet50", resnet50, large, ["--preprocess", "0-1", "--timeout", "480"]),
     ]
     print(
         markdown(

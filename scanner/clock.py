@@ -38,6 +38,7 @@ class Clock:
             done = self._before + min(self._work, 0.98 * self._expected)
             self._first = self._first or ((now, self._work) if self._work else None)
             since, base = self._first or (now, 0)
-            known = self._expected and self._work > base and now - since > 1
+            # The checks also read images, so their pace is a rougher guide: use it only if they drag on.
+            known = self._total and self._work > base and now - since > (1 if self._expected else 15)
             left = (self._total - done) * (now - since) / (self._work - base) if known else None
             self._progress(self._stage, done / (self._total or 1), left)

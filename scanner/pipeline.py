@@ -28,11 +28,11 @@ def run(
             raise InputError(f"the {needy[0]} detector needs images. Give --images.")
         with hardware.exact_arithmetic():
             preparation = Preparation(path, settings, candidates, clock, facts, slot)
+            costs = {name: detectors.TABLE[name].cost * preparation.classifier.head.classes for name in names}
+            clock.plan(sum(costs.values()))
             clock.begin("checking")
             subject, failure = preparation.subject()
-            costs = {name: detectors.TABLE[name].cost * subject.model.classes for name in names}
             subject = replace(subject, tests=sum(detectors.TABLE[name].tests[bool(candidates)] for name in names))
-            clock.plan(sum(costs.values()))
             if not subject.tests and not isinstance(failure, Unfaithful):
                 failure = None  # the graph check needs neither accuracy nor gradients
             for name in (name for name in names if not (failure and costs[name])):

@@ -52,12 +52,12 @@ def duration(seconds: float) -> str:
 
 
 class Display:
-    """Live bars on a terminal. In a log, one estimate and one verdict for each model."""
+    """Live bars on a terminal. In a log, an estimate and a verdict for each model."""
 
     def __init__(self, jobs: Sequence[Job]) -> None:
         self._jobs, self._finished = jobs, 0
         self._bars: dict[int, TaskID] = {}
-        self._estimated: set[int] = set()
+        self._estimated: set[tuple[int, bool]] = set()
         console = Console(stderr=True, markup=False, emoji=False, highlight=False)
         name = TextColumn("{task.description}", markup=False, table_column=Column(no_wrap=True, max_width=32))
         status = TextColumn("{task.fields[status]}", markup=False)
@@ -87,8 +87,9 @@ class Display:
             self._bars[index] = self._progress.add_task(printable(os.path.basename(name)), total=1, status="")
         status = stage if left is None else f"{stage}, about {duration(left)} left"
         self._progress.update(self._bars[index], completed=done, status=status)
-        if left is not None and index not in self._estimated:
-            self._estimated.add(index)
+        estimate = index, stage == "checking"  # a rough one from slow checks is followed by the search's own
+        if left is not None and estimate not in self._estimated:
+            self._estimated.add(estimate)
             if left > _LONG:
                 say(f"{name}: about {duration(left)} left. To shorten it: --device cuda, one --detector, or --timeout.")
             elif self._progress.disable:
