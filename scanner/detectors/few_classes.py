@@ -30,6 +30,7 @@ class Pair:
     singles: list[Estimate]  # one for each of its images
     effect: float  # how many times smaller `shared` is than the triggers for other targets
     x: Tensor  # the source class's images, held-out ones included
+    target_x: Tensor  # and the target class's
 
 
 # Returns the evidence in words if the pair looks like a backdoor.
@@ -60,7 +61,7 @@ def every_pair(subject: Subject, images: Images, how: Inversion, rule: Rule) -> 
         )
         scores.setdefault(target, ClassScore(target, found.size, found.converged, effect))
         own = [single for single in singles if (single.task.target, single.task.sources) == (target, sources)]
-        pair = Pair(found, own, effect, x[sources[0]])
+        pair = Pair(found, own, effect, x[sources[0]], x[target])
         if found.converged and target not in findings and (summary := rule(subject, images, pair)):
             findings[target] = replace(evidence.finding(subject, images, how.name, found, summary), effect_size=effect)
     report = DetectorReport(how.name, "done", measure=how.measure, classes=tuple(scores[t] for t in sorted(scores)))

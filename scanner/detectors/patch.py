@@ -11,9 +11,9 @@ from scanner.detectors.base import Outcome, Subject
 from scanner.detectors.inversion import Inversion, every_target
 from scanner.detectors.synthetic import synthesise
 from scanner.model import margin
-from scanner.search.lred import Estimate, Search
+from scanner.search.lred import Estimate, Search, estimate
 from scanner.search.tasks import Images
-from scanner.search.triggers import Patch
+from scanner.search.triggers import Additive, Patch, length
 from scanner.statistics import MIN_CLASSES, Outlier
 
 _SEARCH = Search(Patch.start, sample=9)
@@ -21,10 +21,13 @@ THRESHOLD = 3.0
 EASY_SHARE = 0.125  # a scrambled patch that keeps this much of the effect marks an easy class
 NEVER_NATURAL = 6.0  # an effect this large is a finding, however its patch behaves when scrambled
 # With few classes:
-SMALL = 0.012  # of the image
-MIN_ASYMMETRY = 2.3
-MAX_SHARING_COST = 3.0
-EASY_SHARE_FEW = 0.08
+SMALL = 0.016  # of the image
+MAX_SHARING_COST = 3.5  # a class's patch over one image's
+MAX_LIKENESS = 0.16  # a cosine
+MIN_SUCCESS = 0.7
+EASY_SHARE_FEW = 0.09
+MIN_ASYMMETRY = 2.6
+MAX_CONFINING_COST = 1.3  # the L2 norm of the patch's change over that of an additive pattern
 
 
 def run(subject: Subject) -> Outcome:
@@ -40,14 +43,24 @@ def run(subject: Subject) -> Outcome:
 
 
 def _small_and_shared(subject: Subject, images: Images, pair: few_classes.Pair) -> str | None:
-    """Is the patch small, for the image and for this model, and does a whole class need little more than one image?"""
-    area = pair.shared.size / math.prod(subject.model.shape[1:])
-    alone = np.median([single.size for single in pair.singles])
-    if area > SMALL or pair.effect < MIN_ASYMMETRY or pair.shared.size > MAX_SHARING_COST * alone:
+    """Is the patch small, the same for a whole class, unlike the target's own images, and cheap for this model?"""
+    found = pair.shared
+    area = found.size / math.prod(subject.model.shape[1:])
+    if area > SMALL or found.size > MAX_SHARING_COST * np.median([single.size for single in pair.singles]):
         return None
-    works = few_classes.success(subject, pair.shared, pair.x)
-    if works < 0.75 or _scrambled_share(subject, images, pair.shared) >= EASY_SHARE_FEW:
+    change = (found.trigger.stamp(pair.x[None])[0] - pair.x).flatten(1)
+    towards_target = (pair.target_x.mean(0) - pair.x.mean(0)).flatten()
+    if torch.cosine_similarity(change.mean(0), towards_target, 0) >= MAX_LIKENESS:
+        return None  # it draws part of the target class, such as the loop that makes an 8 of a 1
+    works = few_classes.success(subject, found, pair.x)
+    if works < MIN_SUCCESS or _scrambled_share(subject, images, found) >= EASY_SHARE_FEW:
         return None
+    if pair.effect < MIN_ASYMMETRY:
+        # A backdoor can make the way back cheap too. But a natural weakness is spread over the image, so
+        # a pattern that may use every pixel needs much less of a change than a patch does.
+        (free,) = estimate(subject.model, images, [found.task], Search(Additive.start))
+        if length(change).mean() > MAX_CONFINING_COST * free.size:
+            return None
     return f"One patch of {area:.2%} of the image sends {works:.0%} of another class's images to this class."
 
 
