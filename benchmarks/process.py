@@ -26,10 +26,12 @@ def measure(command: Sequence[object], kill_when: Callable[[], bool] = lambda: F
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
         start, memory = time.monotonic(), [0.0]
         process = subprocess.Popen(list(map(str, command)), stdout=out, stderr=err)
+        parent, children, listed = psutil.Process(process.pid), list[psutil.Process](), start
         while process.poll() is None:
             with suppress(psutil.Error):
-                parent = psutil.Process(process.pid)
-                memory.append(sum(p.memory_info().rss for p in (parent, *parent.children(True))) / 2**30)
+                if time.monotonic() - listed > 1:  # this reads all of /proc, which would slow the command down
+                    children, listed = parent.children(True), time.monotonic()
+                memory.append(sum(p.memory_info().rss for p in (parent, *children)) / 2**30)
             if kill_when():
                 process.kill()
             time.sleep(0.1)

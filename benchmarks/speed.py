@@ -81,7 +81,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("zoo", type=Path)
     parser.add_argument("resnet20", type=Path, help="clean_moth_resnet20_nat.onnx")
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES, help="name one again to repeat it")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--limit", type=float, default=3600, help="seconds, for the baseline")
     args = parser.parse_args()
@@ -106,7 +106,7 @@ def main() -> None:
         ),
         end="",
     )
-    for case, model, images, flags in (scan for scan in scans if scan[0] in args.cases):
+    for case, model, images, flags in (scan for name in args.cases for scan in scans if scan[0] == name):
         run = measure(
             [LRED, "scan", model, "--images", images, *flags, "--device", args.device, "--no-cache", "--format", "json"]
         )
