@@ -42,13 +42,11 @@ ROWS = {
     "MNIST, Fashion-MNIST, GTSRB, CIFAR-100 attacks": "*-other-*",
     "Patches, scattered pixels, watermarks, blends": "*-patch-*",
     "Two or three targets": "*-multi-*",
-    "Two or three classes": "*-blind-*",
-    "Two or three classes, seen in tuning": "*-few-*",
+    "Two or three classes": "*-fresh-*",
     "All-to-all (any finding)": "*-alltoall-*",
     "Published backdoors": "published-bd_*",
     "*False alarms:* clean, 10 to 100 classes": "*-clean-[0-9]*",
-    "*False alarms:* clean, two or three classes": "*-blindclean-*",
-    "*False alarms:* the same, seen in tuning": "*-fewclean-*",
+    "*False alarms:* clean, two or three classes": "*-freshclean-*",
     "*False alarms:* published clean models": "published-clean_*",
 }
 COLUMNS = {

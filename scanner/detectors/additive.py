@@ -15,7 +15,7 @@ from scanner.statistics import MIN_CLASSES
 
 THRESHOLD = 2.5
 # With few classes:
-FAINT = 0.065  # of the distance between images of the two classes
+FAINT = 0.055  # of the distance between images of the two classes
 MIN_TRANSFER = 0.45
 
 

@@ -14,7 +14,7 @@ from scanner.search.tasks import Images
 from scanner.search.triggers import Additive, Patch, length
 
 # With few classes:
-SMALL = 0.004  # of the image, before the allowances below
+SMALL = 0.0038  # of the image, before the allowances below
 UNLIKE, SHIFTED, SCRAMBLED = 1.2, 1.0, -5.0  # their weights, rounded from a logistic regression
 MAX_SHARING_COST = 3.5  # a class's patch over one image's
 MIN_SUCCESS = 0.7
