@@ -64,12 +64,12 @@ def device(name: str, slot: int = 0) -> "torch.device":
 
 
 def batch_size(where: "torch.device", bytes_per_image: int) -> int:
-    """On a GPU, as many images as fit. On a CPU, larger batches only fall out of the cache."""
+    """On a GPU, as many images as fit. On a CPU, enough to spread the fixed cost of each layer's call."""
     import torch
 
     if where.type == "cuda":
         return max(min(torch.cuda.mem_get_info(where)[1] // 4 // bytes_per_image, 4096), 1)
-    return max(min((256 << 20) // bytes_per_image, 128), min((1 << 30) // bytes_per_image, 4), 1)
+    return max(min((448 << 20) // bytes_per_image, 192), min((1 << 30) // bytes_per_image, 4), 1)
 
 
 @contextmanager

@@ -76,7 +76,7 @@ def begin(model: Model, tasks: list[Task], search: Search) -> State:
 
 
 def iterate(
-    model: Model, images: Images, search: Search, state: State, iteration: int, weighted: bool
+    model: Model, images: Images, search: Search, state: State, iteration: int, weighted: bool | Tensor
 ) -> tuple[State, Tensor]:
     """One iteration, all on the device. Returns the state after the step, and Q as it was before it."""
     # 1. The gradient of J: the mean of log p(t | triggered image), over images drawn by class weight.
@@ -92,7 +92,7 @@ def iterate(
     # 2. q and Q come from the same forward pass. 3. The new weights.
     fooled = state.fooled.flatten(1).scatter(1, slots, hit).view_as(state.fooled)
     q = fooled.mean(2)
-    w = reweigh(state.w, q) if weighted else state.w
+    w = torch.where(torch.as_tensor(weighted, device=q.device).reshape(-1, 1), reweigh(state.w, q), state.w)
     return replace(state, trigger=moved, w=w, fooled=fooled), (state.w * q).sum(1)
 
 
@@ -118,20 +118,21 @@ def estimate(model: Model, images: Images, tasks: list[Task], search: Search) ->
             state = begin(model, group, search)
             for iteration in range(state.trigger.warm_up):
                 state, _ = iterate(model, images, search, state, iteration, weighted=False)
-            for weighted in search.weighted:
-                yield from _grow(model, images, search, group, state, weighted)
+            runs = [(task, weighted) for weighted in search.weighted for task in group]
+            yield from _grow(model, images, search, runs, State.join([state] * len(search.weighted)))
     model.check_finite()
 
 
 def _grow(
-    model: Model, images: Images, search: Search, tasks: list[Task], state: State, weighted: bool
+    model: Model, images: Images, search: Search, runs: list[tuple[Task, bool]], state: State
 ) -> Iterator[Estimate]:
-    """Run each task until it stops, then refine them all together: a small batch costs more for each image."""
-    running, ended = tasks, list[State]()
-    results: list[tuple[Task, bool]] = []
+    """Take each (task, weighted) until it stops, then refine them all together: a small batch costs more an image."""
+    running, ended = runs, list[State]()
+    flags = torch.tensor([weighted for _, weighted in runs], device=model.device)
+    results: list[tuple[tuple[Task, bool], bool]] = []
     for iteration in range(state.trigger.warm_up, search.iterations):
         measured = state
-        state, Q = iterate(model, images, search, measured, iteration, weighted)
+        state, Q = iterate(model, images, search, measured, iteration, flags)
         give_up = (measured.trigger.size > measured.trigger.limit) | (iteration == search.iterations - 1)
         done, converged = torch.stack([(Q >= PI) | give_up, Q >= PI]).tolist()  # the step's one trip to the host
         if not any(done):
@@ -139,13 +140,14 @@ def _grow(
         rows = torch.tensor(done, device=model.device)
         ended.append(measured[rows])
         results += compress(zip(running, converged, strict=True), done)
-        state, running = state[~rows], [task for task, stop in zip(running, done, strict=True) if not stop]
+        state, flags = state[~rows], flags[~rows]
+        running = [run for run, stop in zip(running, done, strict=True) if not stop]
         if not running:
             break
     state = State.join(ended)
     reached = torch.tensor([converged for _, converged in results], device=model.device)
     sizes, weights = (state.trigger.size * _refine(model, images, state, search, reached)).tolist(), state.w.tolist()
-    for i, (task, converged) in enumerate(results):
+    for i, ((task, weighted), converged) in enumerate(results):
         yield Estimate(task, weighted, sizes[i], converged, weights[i], state.trigger[i : i + 1])
 
 

@@ -20,6 +20,7 @@ from scanner.report import ModelReport
 
 # -P: a module in the current folder, which may be a downloaded one, must not shadow ours.
 COMMAND = [sys.executable, "-P", "-m", "scanner.zoo.worker"]
+_HUGE_PAGES = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}  # faster gradients; glibc reads it only at start-up
 GRACE = 10.0  # seconds past --timeout, for the scan to stop by itself and keep its findings
 STALL = 900.0  # seconds without any progress
 _WORN = 512 << 20  # a worker that has grown this much since its first model is replaced
@@ -73,7 +74,7 @@ class Supervisor:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=None if os.environ.get("LRED_DEBUG") else subprocess.DEVNULL,
-            env={**os.environ, "OMP_NUM_THREADS": str(self._share.threads), "OPENBLAS_NUM_THREADS": "1"},
+            env={**_HUGE_PAGES, **os.environ, "OMP_NUM_THREADS": str(self._share.threads), "OPENBLAS_NUM_THREADS": "1"},
             start_new_session=True,  # Ctrl-C is ours to handle
         )
         self._messages = queue.Queue()
