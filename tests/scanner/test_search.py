@@ -50,6 +50,26 @@ def test_targets_that_stop_at_different_times_get_what_they_would_get_alone(kind
         assert together[task.target].size == pytest.approx(alone.size, rel=1e-3)
 
 
+def test_weighted_and_uniform_runs_share_a_batch_and_nothing_else():
+    def distances(x):  # class 3 watches pixel 0, which is darker in each source class than in the last
+        first = x.flatten(1)[:, 0]
+        return torch.stack([0 * first] * 3 + [10 * (first - 0.6)], 1)
+
+    images = Images(
+        torch.tensor([130, 80, 10, 200], dtype=torch.uint8).view(4, 1, 1, 1).repeat(1, 1, 4, 4), np.arange(4)
+    )
+    model, tasks = Model(distances, (1, 4, 4), 4), one_per_target(images, 4, np.random.default_rng(0))[3:]
+
+    def run(*weighted):
+        found = lred.estimate(model, images, tasks, lred.Search(Additive.start, weighted=weighted))
+        return {e.weighted: (e.size, *e.weights) for e in found}
+
+    both = run(True, False)
+    assert both[True][0] < both[False][0]
+    assert both[True] == pytest.approx(run(True)[True])
+    assert both[False] == pytest.approx(run(False)[False])
+
+
 def test_weights_are_uniform_until_something_is_fooled_and_then_follow_success():
     uniform = torch.full((1, 3), 1 / 3)
     assert torch.allclose(lred.reweigh(uniform, torch.zeros(1, 3)), uniform)
