@@ -20,7 +20,7 @@ from fixtures.train import Recipe, export, fit
 from scanner import hardware
 from scanner.model import Model
 
-CASES = ("small", "resnet20", "baseline", "resnet18", "resnet50")
+CASES = ("small", "resnet20", "baseline", "resnet18", "resnet50", "resnet50-patch")
 
 
 def make_resnet18(data: Path, path: Path) -> None:
@@ -90,7 +90,7 @@ def main() -> None:
     resnet18, resnet50, large = args.zoo / "resnet18.onnx", args.zoo / "resnet50.onnx", args.zoo / "resnet50.npz"
     if "resnet18" in args.cases and not resnet18.exists():
         make_resnet18(args.data, resnet18)
-    if "resnet50" in args.cases and not large.exists():
+    if any(case.startswith("resnet50") for case in args.cases) and not large.exists():
         make_resnet50(resnet50, large)
 
     scans = [
@@ -99,6 +99,8 @@ def main() -> None:
         ("baseline", args.resnet20, cifar, ["--detector", "additive"]),
         ("resnet18", resnet18, cifar, []),
         ("resnet50", resnet50, large, ["--preprocess", "0-1", "--timeout", "480"]),
+        # A default scan would reach its second search only after days. This runs on past that search's warm-up.
+        ("resnet50-patch", resnet50, large, ["--preprocess", "0-1", "--detector", "patch", "--timeout", "900"]),
     ]
     print(
         markdown(
@@ -112,7 +114,7 @@ def main() -> None:
         )
         (report,) = json.loads(run.stdout)["models"]
         ours, limit = rates(model, hardware.device(args.device))
-        gradients = sum(detector["image_gradients"] for detector in report["detectors"])
+        gradients = sum(detector["image_gradients"] for detector in report["detectors"]) or ""  # none if cut short
         row = [model.stem, " ".join(flags) or "default", f"{run.seconds:.0f}", gradients, f"{max(run.gigabytes):.2f}"]
         print(
             "|", " | ".join(map(str, [*row, f"{ours:.1f}", f"{ours / limit:.0%}", report["verdict"]])), "|", flush=True
