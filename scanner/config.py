@@ -38,7 +38,8 @@ class Config:
         if "/" not in pattern:
             model = os.path.basename(model)
         elif self.path and not model.startswith("hf://"):
-            model = os.path.abspath(model) if os.path.isabs(pattern) else os.path.relpath(model, self.path.parent)
+            model = os.path.abspath(model)  # first, because relpath refuses an empty name
+            model = model if os.path.isabs(pattern) else os.path.relpath(model, self.path.parent)
         return fnmatchcase(model.replace(os.sep, "/"), pattern.removeprefix("./").replace("**/", "*"))
 
 

@@ -34,6 +34,8 @@ def discover(arguments: Iterable[str]) -> list[Found]:
 
 
 def _local(argument: str) -> Iterator[Found]:
+    if not argument:
+        raise InputError("a model's path is empty. If it comes from a variable, check that the variable is set.")
     if os.path.isdir(argument):
         yield from _folder(argument, set())
     elif os.path.lexists(argument) or not glob.has_magic(argument):

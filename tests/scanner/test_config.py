@@ -1,9 +1,12 @@
+import re
 from dataclasses import replace
 from datetime import date
+from pathlib import Path
 
 import pytest
 
 from scanner import allowlist, config, hardware
+from scanner.cli import scanning
 from scanner.errors import InputError
 
 
@@ -20,6 +23,19 @@ def test_flags_beat_patterns_and_patterns_beat_defaults(tmp_path):
     assert (plain.images, plain.per_class, plain.mean) == (str(tmp_path / "all"), 4, (0.5,))
     assert (sign.images, sign.per_class, sign.mean, sign.preprocess) == (str(tmp_path / "signs"), 4, None, "0-255")
     assert known.settings(str(tmp_path / "signs/m.onnx"), {"images": "mine"}).images == "mine"
+
+
+def test_the_manuals_config_plans_a_scan(tmp_path, monkeypatch):
+    manual = (Path(__file__).parents[2] / "docs/ci.md").read_text()
+    monkeypatch.chdir(tmp_path)
+    Path("lred.toml").write_text("\n".join(re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)))
+    Path("models/signs").mkdir(parents=True)
+    for name in ("models/signs/m.onnx", "models/m.onnx"):
+        Path(name).touch()
+    plan = scanning.plan(["models/signs", "models/m.onnx", ""], {}, config.load(None), None)
+    assert [Path(job.settings.images) for job in plan.jobs] == [Path("data/signs"), Path("data/samples")]
+    assert plan.entries[2].verdict == "error"  # an empty argument, as from an unset variable
+    assert len(plan.config.allowances) == 1
 
 
 def test_pyproject_is_found_in_the_current_folder(tmp_path, monkeypatch):
