@@ -43,6 +43,7 @@ class State:
     targets: Tensor
     panel: Tensor  # (task, source class, image)
     phase: Tensor
+    weighted: Tensor  # False keeps this row's weights uniform
     trigger: Trigger
     w: Tensor  # (task, source class)
     fooled: Tensor  # like panel: whether the image went to the target when it was last tried
@@ -69,15 +70,14 @@ def begin(model: Model, tasks: list[Task], search: Search) -> State:
         targets=torch.tensor([task.target for task in tasks], device=model.device),
         panel=panel,
         phase=torch.tensor([task.phase for task in tasks], device=model.device),
+        weighted=torch.ones(len(tasks), dtype=torch.bool, device=model.device),
         trigger=search.start(len(tasks), model.shape, model.device),
         w=torch.full(panel.shape[:2], 1 / panel.shape[1], device=model.device),
         fooled=torch.zeros(panel.shape, device=model.device),
     )
 
 
-def iterate(
-    model: Model, images: Images, search: Search, state: State, iteration: int, weighted: bool | Tensor
-) -> tuple[State, Tensor]:
+def iterate(model: Model, images: Images, search: Search, state: State, iteration: int) -> tuple[State, Tensor]:
     """One iteration, all on the device. Returns the state after the step, and Q as it was before it."""
     # 1. The gradient of J: the mean of log p(t | triggered image), over images drawn by class weight.
     slots, share = _draw(state, search.sample, iteration)
@@ -92,7 +92,7 @@ def iterate(
     # 2. q and Q come from the same forward pass. 3. The new weights.
     fooled = state.fooled.flatten(1).scatter(1, slots, hit).view_as(state.fooled)
     q = fooled.mean(2)
-    w = torch.where(torch.as_tensor(weighted, device=q.device).reshape(-1, 1), reweigh(state.w, q), state.w)
+    w = torch.where(state.weighted[:, None], reweigh(state.w, q), state.w)
     return replace(state, trigger=moved, w=w, fooled=fooled), (state.w * q).sum(1)
 
 
@@ -117,22 +117,19 @@ def estimate(model: Model, images: Images, tasks: list[Task], search: Search) ->
             group = alike[first : first + together]
             state = begin(model, group, search)
             for iteration in range(state.trigger.warm_up):
-                state, _ = iterate(model, images, search, state, iteration, weighted=False)
-            runs = [(task, weighted) for weighted in search.weighted for task in group]
-            yield from _grow(model, images, search, runs, State.join([state] * len(search.weighted)))
+                state, _ = iterate(model, images, search, state, iteration)
+            runs = [replace(state, weighted=torch.full_like(state.weighted, flag)) for flag in search.weighted]
+            yield from _grow(model, images, search, group * len(runs), State.join(runs))
     model.check_finite()
 
 
-def _grow(
-    model: Model, images: Images, search: Search, runs: list[tuple[Task, bool]], state: State
-) -> Iterator[Estimate]:
-    """Take each (task, weighted) until it stops, then refine them all together: a small batch costs more an image."""
-    running, ended = runs, list[State]()
-    flags = torch.tensor([weighted for _, weighted in runs], device=model.device)
-    results: list[tuple[tuple[Task, bool], bool]] = []
+def _grow(model: Model, images: Images, search: Search, tasks: list[Task], state: State) -> Iterator[Estimate]:
+    """Run each task until it stops, then refine them all together: a small batch costs more for each image."""
+    running, ended = tasks, list[State]()
+    results: list[tuple[Task, bool]] = []
     for iteration in range(state.trigger.warm_up, search.iterations):
         measured = state
-        state, Q = iterate(model, images, search, measured, iteration, flags)
+        state, Q = iterate(model, images, search, measured, iteration)
         give_up = (measured.trigger.size > measured.trigger.limit) | (iteration == search.iterations - 1)
         done, converged = torch.stack([(Q >= PI) | give_up, Q >= PI]).tolist()  # the step's one trip to the host
         if not any(done):
@@ -140,15 +137,15 @@ def _grow(
         rows = torch.tensor(done, device=model.device)
         ended.append(measured[rows])
         results += compress(zip(running, converged, strict=True), done)
-        state, flags = state[~rows], flags[~rows]
-        running = [run for run, stop in zip(running, done, strict=True) if not stop]
+        state, running = state[~rows], [task for task, stop in zip(running, done, strict=True) if not stop]
         if not running:
             break
     state = State.join(ended)
     reached = torch.tensor([converged for _, converged in results], device=model.device)
     sizes, weights = (state.trigger.size * _refine(model, images, state, search, reached)).tolist(), state.w.tolist()
-    for i, ((task, weighted), converged) in enumerate(results):
-        yield Estimate(task, weighted, sizes[i], converged, weights[i], state.trigger[i : i + 1])
+    weighted = state.weighted.tolist()
+    for i, (task, converged) in enumerate(results):
+        yield Estimate(task, weighted[i], sizes[i], converged, weights[i], state.trigger[i : i + 1])
 
 
 def _refine(model: Model, images: Images, state: State, search: Search, reached: Tensor) -> Tensor:

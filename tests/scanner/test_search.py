@@ -124,7 +124,7 @@ def test_a_step_stays_on_its_device_and_reads_nothing_back(demo, kind, iteration
     model, search = Model(function, (1, 28, 28), 10, device=meta), lred.Search(kind.start)
     images = Images(torch.zeros(20, 1, 28, 28, dtype=torch.uint8), np.arange(20) % 10).to(meta)
     state = lred.begin(model, one_per_target(images, 10, np.random.default_rng(0)), search)
-    state, success = lred.iterate(model, images, search, state, iteration, weighted=True)
+    state, success = lred.iterate(model, images, search, state, iteration)
     assert {t.device for t in (success, state.w, state.fooled, *state.trigger.arrays().values())} == {meta}
 
 
