@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 from benchmarks.tables import markdown
-from scanner.statistics import outliers, paper_p_value
+from scanner.verdict.statistics import outliers, paper_p_value
 
 
 def false_alarms(classes: int, shape: float, trials: int, alpha: float = 0.05) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from benchmarks.tables import markdown
 from converters import load_classifier
 from converters.reference import Reference
 from scanner.inputs.conventions import CONVENTIONS, Convention
-from scanner.inputs.preprocessing import Adapter
+from scanner.subject.preprocessing import Adapter
 
 TORCHVISION = ["resnet18", "densenet121", "mobilenet_v3_small", "shufflenet_v2_x0_5", "squeezenet1_1", "swin_t"]
 TIMM = ["tf_efficientnet_b0", "convnextv2_atto", "vit_tiny_patch16_224", "regnety_002", "resnet50_gn", "mobilevit_xxs"]

@@ -18,9 +18,9 @@ import scanner
 from benchmarks import tables
 from fixtures import datasets
 from fixtures.zoo import MIN_SUCCESS
-from scanner import hardware
 from scanner.formats.json import as_data
-from scanner.writing import write_atomically
+from scanner.run.writing import write_atomically
+from scanner.subject import hardware
 
 # name -> (the models that it is run on, arguments of scanner.scan)
 RUNS: dict[str, tuple[list[str], dict[str, Any]]] = {

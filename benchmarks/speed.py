@@ -17,8 +17,8 @@ from converters import load_classifier
 from converters.reference import Reference
 from fixtures import networks
 from fixtures.train import Recipe, export, fit
-from scanner import hardware
-from scanner.model import Model
+from scanner.subject import hardware
+from scanner.subject.model import Model
 
 CASES = ("small", "resnet20", "baseline", "resnet18", "resnet50", "resnet50-patch")
 

@@ -36,7 +36,7 @@ def scan(
 
     An invalid argument raises ValueError. A bad model or image set is a report with verdict `error`.
     """
-    from scanner.job import Job, run_job
+    from scanner.run.job import Job, run_job
     from scanner.settings import Settings
 
     settings = Settings(

@@ -3,15 +3,17 @@
 from dataclasses import replace
 from pathlib import Path
 
-from scanner import detectors, hardware
-from scanner.clock import Clock
-from scanner.detectors.base import Outcome, Subject
+from scanner import detectors
+from scanner.detectors.base import Outcome
 from scanner.errors import Inconclusive, InputError, OutOfTime, Unfaithful, explain
 from scanner.inputs.candidates import Candidates
-from scanner.preparation import Facts, Preparation
 from scanner.report import DetectorReport, ModelReport, Verdict
 from scanner.search.tasks import PANEL
 from scanner.settings import Settings
+from scanner.subject import hardware
+from scanner.subject.clock import Clock
+from scanner.subject.preparation import Facts, Preparation
+from scanner.subject.subject import Subject
 
 _NEVER_TESTED = "triggers that change with the image, warp or filter it, or cover most of it; all-to-all backdoors"
 

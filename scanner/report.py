@@ -51,6 +51,7 @@ class Finding:
     nodes: tuple[str, ...] = ()
     accepted: Acceptance | None = None
     exhibit: Exhibit | None = field(default=None, repr=False)
+    pairs: tuple[tuple[int, int], ...] = ()  # (source, target), where each source class has a target of its own
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class ClassScore:
     value: float
     converged: bool  # if not, the value is "at least this large"
     effect_size: float  # how many times more suspicious than the median class
+    screened: bool = False  # only a short search was made, and the value is an estimate from it
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,7 @@ class ModelReport:
     timed_out: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
+    suspects: tuple[Finding, ...] = ()  # too close to the line to call: with no finding, the verdict is `inconclusive`
 
     def class_name(self, index: int) -> str:
         """`7 (sneaker)`, or just `7`."""

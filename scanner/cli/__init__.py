@@ -96,8 +96,8 @@ def scan(
     """Scan models and report a verdict for each."""
     from platformdirs import user_cache_path
 
-    from scanner import config as configuration
     from scanner.cli import outputs, scanning
+    from scanner.run import config as configuration
 
     flags = {
         "images": images,

@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from scanner.cli import scanning, terminal
-from scanner.config import Config
 from scanner.report import Report
+from scanner.run.config import Config
 
 
 def folder() -> Path:

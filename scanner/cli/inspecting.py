@@ -6,8 +6,8 @@ from scanner.cli import terminal
 from scanner.errors import Inconclusive, explain
 from scanner.formats import table
 from scanner.formats.text import printable
-from scanner.inspection import describe
 from scanner.report import EXIT_CODES
+from scanner.subject.inspection import describe
 
 
 def show(path: Path) -> int:

@@ -10,8 +10,8 @@ from scanner.formats import FORMATS, triggers
 from scanner.inputs.listing import SUFFIXES
 from scanner.inputs.sidecar import CONFIG, PREPROCESSOR
 from scanner.report import Report
+from scanner.run.writing import write_atomically
 from scanner.settings import one_of
-from scanner.writing import write_atomically
 
 Destination = tuple[str, Path | None]  # a format, and its file or None for standard output
 _NEVER_REPORTS = (".onnx", ".data", ".onnx_data", ".npz", *SUFFIXES)

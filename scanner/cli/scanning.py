@@ -6,13 +6,12 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from scanner import allowlist
 from scanner.cli.terminal import Display, say
-from scanner.config import Config
-from scanner.job import Job
 from scanner.report import ModelReport, Report
-from scanner.zoo import cluster, pool
-from scanner.zoo.discovery import discover
+from scanner.run import allowlist, cluster, pool
+from scanner.run.config import Config
+from scanner.run.discovery import discover
+from scanner.run.job import Job
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from rich.table import Column
 
 from scanner.formats import table
 from scanner.formats.text import inert, printable
-from scanner.job import Job
 from scanner.report import ModelReport, Report
+from scanner.run.job import Job
 
 _LONG = 120  # seconds
 

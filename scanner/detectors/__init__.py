@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from scanner.detectors import additive, baselines, graph, margin, patch
-from scanner.detectors.base import Outcome, Subject
+from scanner.detectors.base import Outcome
+from scanner.subject.subject import Subject
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 
 from scanner.detectors import few_classes
-from scanner.detectors.base import Outcome, Subject
+from scanner.detectors.base import Outcome
 from scanner.detectors.inversion import Inversion, every_target
 from scanner.search.lred import Search
 from scanner.search.tasks import Images
 from scanner.search.triggers import Additive
-from scanner.statistics import MIN_CLASSES
+from scanner.subject.subject import Subject
+from scanner.verdict.statistics import MIN_CLASSES
 
 THRESHOLD = 2.5
 # With few classes:

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from scanner.detectors import additive, evidence
-from scanner.detectors.base import Outcome, Subject, judge
+from scanner.detectors.base import Outcome, judge
 from scanner.detectors.inversion import check_converged, every_target
 from scanner.errors import Inconclusive
 from scanner.search.lred import estimate
 from scanner.search.tasks import one_per_pair
-from scanner.statistics import MIN_CLASSES
+from scanner.subject.subject import Subject
+from scanner.verdict.statistics import MIN_CLASSES
 
 _MAX_PAIRS = 10_000
 

@@ -7,10 +7,10 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from scanner.detectors.base import Subject
 from scanner.report import Exhibit, Finding, SourceEvidence
 from scanner.search.lred import Estimate
 from scanner.search.tasks import Images
+from scanner.subject.subject import Subject
 
 _SOURCE_SHARE = 0.6  # a likely source falls for the trigger at least this often, next to the worst-hit class
 

@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from scanner.detectors import evidence
-from scanner.detectors.base import Outcome, Subject
+from scanner.detectors.base import Outcome
 from scanner.detectors.inversion import Inversion, check_converged
 from scanner.errors import Inconclusive
 from scanner.report import ClassScore, DetectorReport, Finding
 from scanner.search.lred import Estimate, estimate
 from scanner.search.tasks import Images, one_per_image, one_per_pair
+from scanner.subject.subject import Subject
 
 MIN_IMAGES = 4  # of each class; fewer say nothing about transfer
 _SINGLES = 8  # images of each class that get a trigger of their own

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scanner.detectors import evidence
-from scanner.detectors.base import Outcome, Subject, judge
+from scanner.detectors.base import Outcome, judge
 from scanner.errors import Inconclusive
 from scanner.search.lred import Estimate, Search, estimate
 from scanner.search.tasks import Images, one_per_target
-from scanner.statistics import MIN_CLASSES, Outlier
+from scanner.subject.subject import Subject
+from scanner.verdict.statistics import MIN_CLASSES, Outlier
 
 _KEPT = 6  # triggers kept in memory: only the smallest can become findings
 

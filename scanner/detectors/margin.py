@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scanner.detectors.base import Outcome, Subject, judge
+from scanner.detectors.base import Outcome, judge
 from scanner.errors import Inconclusive
-from scanner.model import Model, margin
 from scanner.report import Finding
-from scanner.search.triggers import unit
-from scanner.statistics import MIN_CLASSES
+from scanner.subject.model import Model, margin
+from scanner.subject.subject import Subject
+from scanner.subject.vectors import unit
+from scanner.verdict.statistics import MIN_CLASSES
 
 THRESHOLD = 2.6
 STARTS = 4  # with normalised steps and momentum, different starts end close together

@@ -3,13 +3,14 @@
 from dataclasses import replace
 
 from scanner.detectors import few_classes, patch_checks
-from scanner.detectors.base import Outcome, Subject
+from scanner.detectors.base import Outcome
 from scanner.detectors.inversion import Inversion, every_target
 from scanner.detectors.synthetic import synthesise
 from scanner.search.lred import Estimate, Search
 from scanner.search.tasks import Images
 from scanner.search.triggers import Patch
-from scanner.statistics import MIN_CLASSES, Outlier
+from scanner.subject.subject import Subject
+from scanner.verdict.statistics import MIN_CLASSES, Outlier
 
 _SEARCH = Search(Patch.start, sample=9)
 THRESHOLD = 3.0

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from scanner.detectors import few_classes
-from scanner.detectors.base import Subject
-from scanner.model import margin
 from scanner.search.lred import Estimate, Search, estimate
 from scanner.search.tasks import Images
 from scanner.search.triggers import Additive, Patch, length
+from scanner.subject.model import margin
+from scanner.subject.subject import Subject
 
 # With few classes:
 SMALL = 0.0038  # of the image, before the allowances below

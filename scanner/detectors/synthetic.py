@@ -5,12 +5,12 @@ import math
 import torch
 import torch.nn.functional as F
 
-from scanner.detectors.base import Subject
 from scanner.errors import Inconclusive
-from scanner.model import margin
-from scanner.preflight import random_images
 from scanner.search.tasks import Images
 from scanner.search.triggers import MOMENTUM, unit
+from scanner.subject.model import margin
+from scanner.subject.preflight import random_images
+from scanner.subject.subject import Subject
 
 STEPS = 30
 _SURE = 6.0  # a logit margin

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scanner.model import Model
 from scanner.search.tasks import Images, Task
 from scanner.search.triggers import Trigger
+from scanner.subject.model import Model
 
 PI = 0.9  # the weighted share of images that a trigger must fool
 _GOLDEN = 0.6180339887  # offsets that advance by this cover the images evenly

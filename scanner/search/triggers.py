@@ -10,19 +10,13 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
+from scanner.subject.vectors import length, unit
+
 MOMENTUM = 0.6
 
 
 def _each(values: Tensor) -> Tensor:
     return values.reshape(-1, 1, 1, 1)
-
-
-def length(v: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(v.flatten(1), dim=1)
-
-
-def unit(v: Tensor) -> Tensor:
-    return v / length(v).clamp(min=1e-20).reshape(-1, *[1] * (v.ndim - 1))
 
 
 @dataclass(frozen=True)

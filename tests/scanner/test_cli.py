@@ -69,7 +69,7 @@ def test_bad_usage_exits_2_with_a_message(lred, arguments, message):
 
 
 def test_an_uncaught_exception_exits_2():
-    code = "import scanner.config as c, scanner.cli as cli; c.load = None; cli.main()"
+    code = "import scanner.run.config as c, scanner.cli as cli; c.load = None; cli.main()"
     done = subprocess.run([sys.executable, "-c", code, "scan", "m.onnx"], capture_output=True, text=True)
     assert done.returncode == 2 and done.stderr.startswith("error: internal fault")
 

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from scanner import allowlist, config, hardware
 from scanner.cli import scanning
 from scanner.errors import InputError
+from scanner.run import allowlist, config
+from scanner.subject import hardware
 
 
 def load(folder, text, name="lred.toml"):

@@ -8,11 +8,11 @@ from torch import nn
 import scanner
 from converters import load_classifier
 from scanner.inputs.conventions import CONVENTIONS
-from scanner.inputs.preprocessing import Adapter
-from scanner.model import Model
 from scanner.search import lred
 from scanner.search.tasks import PANEL, Images, one_per_target
 from scanner.search.triggers import Additive, Patch, project
+from scanner.subject.model import Model
+from scanner.subject.preprocessing import Adapter
 
 
 def grey_images(classes, each=2):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from benchmarks.calibration import false_alarms
-from scanner.statistics import outliers, paper_p_value
+from scanner.verdict.statistics import outliers, paper_p_value
 
 ORDINARY = np.array([1.0, 1.1, 0.9, 1.2, 0.8, 1.05, 0.95, 1.15, 0.85, 1.0])
 

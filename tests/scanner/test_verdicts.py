@@ -11,7 +11,7 @@ import scanner
 from converters.ops import TABLE, Operator
 from fixtures import datasets
 from fixtures.train import Attack, Recipe, train
-from scanner import clock
+from scanner.subject import clock
 from tests.models import run, save, with_front
 
 QUICK = {"detectors": ["additive"], "per_class": 2, "preprocess": "0-1"}

@@ -6,15 +6,15 @@ from dataclasses import replace
 import pytest
 
 from scanner import pipeline
-from scanner.job import Job, run_job
+from scanner.run import pool, supervisor
+from scanner.run.discovery import discover
+from scanner.run.job import Job, run_job
 from scanner.settings import Settings
-from scanner.zoo import pool, supervisor
-from scanner.zoo.discovery import discover
 
 # The real worker, with a scan that misbehaves as the job's name says.
 WORKER = """
 import os, time
-from scanner.zoo import worker
+from scanner.run import worker
 def run_job(job, progress, *_):
     progress("loading", 0, None)
     if job.name == "crash": os.abort()

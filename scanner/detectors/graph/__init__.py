@@ -3,11 +3,12 @@
 import torch
 
 from scanner.detectors import evidence
-from scanner.detectors.base import Outcome, Subject
+from scanner.detectors.base import Outcome
 from scanner.detectors.graph.firing import fire
 from scanner.detectors.graph.flow import Gate, find_gates
-from scanner.preflight import random_images
 from scanner.report import DetectorReport, Finding
+from scanner.subject.preflight import random_images
+from scanner.subject.subject import Subject
 
 _MOST = 4  # findings: one edit can show up at many merges
 _NAMED = 20

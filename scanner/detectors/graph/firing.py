@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from converters.program import Program, Step
-from scanner.clock import Clock
-from scanner.detectors.base import Wiring
 from scanner.detectors.evidence import eight_bit
 from scanner.detectors.graph.flow import COMPARISONS, SATURATING, Gate, kind_of
+from scanner.subject.clock import Clock
+from scanner.subject.subject import Wiring
 
 _STEPS = 120
 

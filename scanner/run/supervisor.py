@@ -13,13 +13,13 @@ from typing import IO, Any
 
 import psutil
 
-from scanner.clock import Progress
 from scanner.errors import OutOfTime
-from scanner.job import Job
 from scanner.report import ModelReport
+from scanner.run.job import Job
+from scanner.subject.clock import Progress
 
 # -P: a module in the current folder, which may be a downloaded one, must not shadow ours.
-COMMAND = [sys.executable, "-P", "-m", "scanner.zoo.worker"]
+COMMAND = [sys.executable, "-P", "-m", "scanner.run.worker"]
 _HUGE_PAGES = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}  # faster gradients; glibc reads it only at start-up
 GRACE = 10.0  # seconds past --timeout, for the scan to stop by itself and keep its findings
 STALL = 900.0  # seconds without any progress

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from scanner.clock import Clock
 from scanner.errors import Inconclusive, InputError
+from scanner.subject.clock import Clock
 
 # Logits (N, K) and target classes (N,) -> the value to increase for each image.
 Objective = Callable[[Tensor, Tensor], Tensor]

@@ -8,7 +8,7 @@ import threading
 import time
 from typing import Any
 
-from scanner.job import run_job
+from scanner.run.job import run_job
 
 
 def main() -> None:

@@ -7,10 +7,10 @@ from importlib import metadata
 from pathlib import Path
 from platform import python_version
 
-from scanner.clock import Clock, Progress
 from scanner.errors import explain
 from scanner.report import ModelReport, Verdict
 from scanner.settings import Settings
+from scanner.subject.clock import Clock, Progress
 from scanner.version import __version__
 
 
@@ -52,9 +52,9 @@ def run_job(job: Job, progress: Progress | None = None, slot: int = 0, threads: 
     unreadable model does not wait for torch.
     """
     from converters import files
-    from scanner import cache, hardware
     from scanner.inputs import candidates
-    from scanner.zoo import hub
+    from scanner.run import cache, hub
+    from scanner.subject import hardware
 
     path, settings, base = Path(job.path), job.settings, job.report("error", None)
     tell = progress or (lambda *_: None)

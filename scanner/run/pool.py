@@ -5,11 +5,11 @@ import threading
 from collections.abc import Callable, Generator, Sequence
 from functools import partial
 
-from scanner import hardware
 from scanner.errors import explain
-from scanner.job import Job
 from scanner.report import ModelReport
-from scanner.zoo.supervisor import Share, Supervisor
+from scanner.run.job import Job
+from scanner.run.supervisor import Share, Supervisor
+from scanner.subject import hardware
 
 # Called with a job's index, then as a Progress.
 Watcher = Callable[[int, str, float, float | None], None]

@@ -5,12 +5,12 @@ from collections.abc import Generator, Sequence
 from dataclasses import replace
 
 from converters.errors import first_line
-from scanner import hardware
 from scanner.errors import InputError
-from scanner.job import Job
 from scanner.report import ModelReport
-from scanner.zoo.pool import MEMORY_SHARE
-from scanner.zoo.supervisor import Share, Supervisor
+from scanner.run.job import Job
+from scanner.run.pool import MEMORY_SHARE
+from scanner.run.supervisor import Share, Supervisor
+from scanner.subject import hardware
 
 _WAIT = 30  # seconds, for the scheduler and for its first worker
 

@@ -15,8 +15,8 @@ from scanner.errors import InputError
 from scanner.inputs.candidates import Candidates, quota
 from scanner.inputs.decoding import Geometry, decode
 from scanner.inputs.listing import Item
-from scanner.model import Model
-from scanner.search.tasks import Images
+from scanner.subject.images import Images
+from scanner.subject.model import Model
 
 UNLABELLED = -1
 _MAX_BYTES = 1 << 30  # of the images that are kept

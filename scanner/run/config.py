@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
-from scanner.allowlist import Allowance
 from scanner.errors import InputError
 from scanner.inputs.text import read_text
+from scanner.run.allowlist import Allowance
 from scanner.settings import Settings, one_of
 
 T = TypeVar("T")

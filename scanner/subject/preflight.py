@@ -8,8 +8,8 @@ from torch import Tensor
 
 from converters.reference import Parity
 from scanner.errors import Inconclusive, Unfaithful
-from scanner.model import Model, margin
-from scanner.search.triggers import length, unit
+from scanner.subject.model import Model, margin
+from scanner.subject.vectors import length, unit
 
 MIN_SKILL = 0.25  # of the way from chance to perfect accuracy
 

@@ -7,8 +7,8 @@ import torch
 
 from converters import files, load_classifier
 from converters.reference import Reference
-from scanner import preflight
-from scanner.model import Model
+from scanner.subject import preflight
+from scanner.subject.model import Model
 
 
 def describe(path: Path) -> Iterator[tuple[str, str]]:

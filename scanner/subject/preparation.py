@@ -10,18 +10,18 @@ from torch import Tensor, nn
 
 from converters import load_classifier
 from converters.reference import Reference
-from scanner import hardware, preflight
-from scanner.clock import Clock
-from scanner.detectors.base import Subject, Wiring
 from scanner.errors import Inconclusive, InputError
-from scanner.inputs import labels, preprocessing, sidecar
+from scanner.inputs import labels, sidecar
 from scanner.inputs.candidates import Candidates
 from scanner.inputs.conventions import Convention
 from scanner.inputs.decoding import Geometry
-from scanner.inputs.selection import Pool, Selection
-from scanner.model import Model
 from scanner.report import ImagesReport, Preprocessing
 from scanner.settings import Settings
+from scanner.subject import hardware, preflight, preprocessing
+from scanner.subject.clock import Clock
+from scanner.subject.model import Model
+from scanner.subject.selection import Pool, Selection
+from scanner.subject.subject import Subject, Wiring
 
 _SAMPLE = 256  # images for choosing the preprocessing
 _CHECKED = 12  # images for the parity and gradient checks

@@ -11,8 +11,8 @@ from scanner.inputs import sidecar
 from scanner.inputs.candidates import Candidates
 from scanner.inputs.text import read_text
 from scanner.report import SCHEMA_VERSION, ModelReport
+from scanner.run.writing import write_atomically
 from scanner.settings import Settings
-from scanner.writing import write_atomically
 
 _CODEC = TypeAdapter(list[ModelReport], config=ConfigDict(ser_json_bytes="base64", val_json_bytes="base64"))
 
@@ -41,7 +41,7 @@ def _content(path: Path) -> list[str]:
 
 def _code() -> str:
     """Two installs from git can share a version number and differ in their detectors."""
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     sources = sorted(path for package in ("converters", "scanner") for path in (root / package).rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 

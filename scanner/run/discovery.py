@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from scanner.errors import InputError
-from scanner.zoo import hub
+from scanner.run import hub
 
 
 @dataclass(frozen=True)

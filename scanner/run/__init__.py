@@ -1,0 +1,1 @@
+"""Many scans: config, allow-list, cache, Hub, workers and Dask."""

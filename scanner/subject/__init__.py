@@ -1,0 +1,1 @@
+"""Classifier and pixels -> a Subject that detectors can trust: preprocessing, preflight, device and clock."""

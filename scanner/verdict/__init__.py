@@ -1,0 +1,1 @@
+"""Evidence -> findings and a verdict. Every threshold is here, and nothing here imports torch."""

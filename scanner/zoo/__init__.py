@@ -1,1 +1,0 @@
-"""Many models: finding them, and running each in a process of its own, here or on a cluster."""
