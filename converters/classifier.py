@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import cast
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 
 from converters import files, graph, signature
 from converters.batching import widen
+from converters.bounds import open_at_input
 from converters.errors import LimitError, ModelError, first_line
 from converters.head import find_head
 from converters.lowering import lower
@@ -28,7 +30,7 @@ class _Lowered(nn.Module):
         super().__init__()
         wide = widen(program)
         self.batched = wide is not None
-        self.program = optimise(wide or program, in_place=self.batched)
+        self.program = optimise(open_at_input(wide or program), in_place=self.batched)
         for index, value in enumerate(self.program.constants.values()):
             self.register_buffer(f"constant{index}", value, persistent=False)
         self.borrowed = nn.ModuleList(s.function for s in self.program.steps if isinstance(s.function, nn.Module))
@@ -52,14 +54,13 @@ class Classifier(nn.Module):
     over the batch with `torch.vmap`. Either way, no image's result depends on its neighbours.
     """
 
-    def __init__(self, path: Path, size: tuple[int, int] | None = None, scores: str | None = None) -> None:
+    def __init__(self, file: files.ModelFile, size: tuple[int, int] | None = None, scores: str | None = None) -> None:
         super().__init__()
-        model = files.read_model(path)
-        self.path = path
+        model, self.path, self.data_files = file.proto, file.path, file.data
         opset = graph.opsets(model).get("", 0)
         if opset < OLDEST_OPSET:
             raise ModelError(f"opset {opset} is older than {OLDEST_OPSET}. Upgrade it with onnx.version_converter.")
-        checked = graph.from_proto(model, path)
+        checked = graph.from_proto(model, file.path)
         self.precision = files.precision(model)
         self.outputs = checked.outputs
         errors = []
@@ -115,8 +116,20 @@ def load_classifier(
     `size` is the (height, width) to try first where the file leaves them open. `scores` names the
     output that holds the class scores, where there are several.
     """
+    with _as_model_error():
+        return Classifier(files.open_model(Path(path)), size, scores)
+
+
+def convert(file: files.ModelFile, size: tuple[int, int] | None = None, scores: str | None = None) -> Classifier:
+    """`load_classifier` for a file that is already open."""
+    with _as_model_error():
+        return Classifier(file, size, scores)
+
+
+@contextmanager
+def _as_model_error() -> Iterator[None]:
     try:
-        return Classifier(Path(path), size, scores)
+        yield
     except ModelError:
         raise
     except Exception as error:  # the file is untrusted, and can be malformed in more ways than we can list

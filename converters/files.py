@@ -2,6 +2,8 @@
 
 import hashlib
 import stat
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import onnx
@@ -24,19 +26,67 @@ _OTHER_FORMATS = {
 _PROTOBUF_BYTES = 2 << 30
 
 
+@dataclass(frozen=True)
+class ModelFile:
+    """A file that has been read and parsed, so that nothing needs to do either again."""
+
+    path: Path
+    proto: onnx.ModelProto
+    data: dict[str, Path]  # its external data files, by their stated names
+    _hash: "hashlib._Hash"  # of the file alone
+
+    @cached_property
+    def sha256(self) -> str:
+        """Of the file, followed by its external data files in order of name."""
+        sha = self._hash.copy()
+        for name in self.data.values():
+            with name.open("rb") as file:
+                while block := file.read(1 << 20):
+                    sha.update(block)
+        return sha.hexdigest()
+
+
+def open_model(path: Path) -> ModelFile:
+    """Parse the file and check where its external data is, leaving that unread."""
+    content = _read(path)
+    proto = _parse(path, content)
+    return ModelFile(path, proto, external.data_files(proto, path), hashlib.sha256(content))
+
+
 def read_model(path: Path) -> onnx.ModelProto:
-    """Parse the file, leaving external data unread."""
+    """Parse a file whose external data need not exist yet."""
+    return _parse(path, _read(path))
+
+
+def digest(path: Path) -> str | None:
+    """SHA-256 of a file that could not be opened as a model, if it can be read at all."""
+    try:
+        if not path.is_file():
+            return None
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return None
+
+
+def _read(path: Path) -> bytes:
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
             raise ModelError("this is not a regular file. Give the path of an .onnx file.")
         with path.open("rb") as file:
             _refuse_by_header(path, file.read(256))
-        if status.st_size >= _PROTOBUF_BYTES:
-            raise ModelError("an .onnx file cannot exceed 2 GB. Export it again with external data.")
-        model = onnx.ModelProto.FromString(path.read_bytes())
+            if status.st_size >= _PROTOBUF_BYTES:
+                raise ModelError("an .onnx file cannot exceed 2 GB. Export it again with external data.")
+            file.seek(0)
+            return file.read()
     except OSError as error:
         raise ModelError(f"cannot read the file: {error.strerror}. Check the path and its permissions.") from error
+
+
+def _parse(path: Path, content: bytes) -> onnx.ModelProto:
+    try:
+        model = onnx.ModelProto.FromString(content)
     except DecodeError:
         model = onnx.ModelProto()
     if not model.graph.output or not model.opset_import:
@@ -44,20 +94,6 @@ def read_model(path: Path) -> onnx.ModelProto:
         raise ModelError("the file is truncated, damaged or not ONNX. Download or export it again.")
     limits.check("the number of nodes", len(model.graph.node), limits.NODES)  # before anything walks them
     return model
-
-
-def digest(path: Path) -> str:
-    """SHA-256 of the file, followed by its external data files in order of name."""
-    try:
-        files = [path, *external.data_files(read_model(path), path).values()]
-    except ModelError:
-        files = [path]
-    sha = hashlib.sha256()
-    for name in files:
-        with name.open("rb") as file:
-            while block := file.read(1 << 20):
-                sha.update(block)
-    return sha.hexdigest()
 
 
 def _refuse_by_header(path: Path, head: bytes) -> None:

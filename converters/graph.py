@@ -58,7 +58,6 @@ def opsets(model: onnx.ModelProto) -> dict[str, int]:
 
 
 def from_proto(model: onnx.ModelProto, path: Path) -> Graph:
-    external.data_files(model, path)
     stored = sum(tensors.elements(tensor) for tensor in external.tensors(model))
     limits.check("the size of the weights in bytes", 4 * stored, limits.STORED_BYTES)
     _check_expansion(model)

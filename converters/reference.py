@@ -1,14 +1,12 @@
 """The original file in onnxruntime: the ground truth that our module is checked against."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import onnxruntime
 import torch
 from torch import Tensor
 
-from converters import external, files
 from converters.classifier import Classifier
 from converters.errors import ModelError, first_line
 
@@ -32,7 +30,7 @@ class Reference:
     def __init__(self, classifier: Classifier) -> None:
         self._classifier = classifier
         try:
-            self._session = _open(classifier.path, exact_integers=classifier.precision == "quantised")
+            self._session = _open(classifier, exact_integers=classifier.precision == "quantised")
         except Exception as error:
             raise ModelError(f"onnxruntime cannot load it ({first_line(error)}). Export it again.") from error
 
@@ -75,7 +73,7 @@ class Reference:
             raise ModelError(f"onnxruntime cannot run it ({first_line(error)}). Export it again.") from error
 
 
-def _open(path: Path, exact_integers: bool) -> onnxruntime.InferenceSession:
+def _open(classifier: Classifier, exact_integers: bool) -> onnxruntime.InferenceSession:
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4
     options.intra_op_num_threads = torch.get_num_threads()
@@ -83,7 +81,7 @@ def _open(path: Path, exact_integers: bool) -> onnxruntime.InferenceSession:
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # torch wants the cores next
     # Without this, 8-bit products can overflow on CPUs that lack VNNI. Some models have no kernels for it.
     options.add_session_config_entry("session.x64quantprecision", str(int(exact_integers)))
-    data = external.data_files(files.read_model(path), path)
+    path, data = classifier.path, classifier.data_files
     if any(not file.is_relative_to(path.parent.resolve()) for file in data.values()):
         # onnxruntime refuses some links of the Hugging Face cache, which we have already checked.
         buffers = [np.memmap(file, np.uint8, "c") for file in data.values()]
@@ -93,4 +91,4 @@ def _open(path: Path, exact_integers: bool) -> onnxruntime.InferenceSession:
     except Exception:
         if not exact_integers:
             raise
-        return _open(path, exact_integers=False)
+        return _open(classifier, exact_integers=False)

@@ -1,39 +1,38 @@
 """One scan: images and preprocessing -> preflight -> detectors -> verdict."""
 
 from dataclasses import replace
-from pathlib import Path
 
 from scanner import detectors
 from scanner.detectors.base import Outcome
 from scanner.errors import Inconclusive, InputError, OutOfTime, Unfaithful, explain
-from scanner.inputs.candidates import Candidates
 from scanner.report import DetectorReport, ModelReport, Verdict
 from scanner.search.tasks import PANEL
 from scanner.settings import Settings
 from scanner.subject import hardware
 from scanner.subject.clock import Clock
-from scanner.subject.preparation import Facts, Preparation
+from scanner.subject.preparation import prepare
+from scanner.subject.sources import Sources
 from scanner.subject.subject import Subject
 
 _NEVER_TESTED = "triggers that change with the image, warp or filter it, or cover most of it; all-to-all backdoors"
 
 
-def run(
-    base: ModelReport, path: Path, settings: Settings, candidates: Candidates | None, clock: Clock, slot: int
-) -> ModelReport:
+def run(base: ModelReport, sources: Sources, settings: Settings, clock: Clock, slot: int) -> ModelReport:
     """Fill in `base`. Whatever goes wrong becomes the report's verdict and reason."""
-    facts, outcomes = Facts(), list[Outcome]()
+    candidates, outcomes = sources.images, list[Outcome]()
     names = _choose(settings)
     failure: Exception | None = None
     try:
         if needy := [name for name in names if detectors.TABLE[name].needs_images and not candidates]:
             raise InputError(f"the {needy[0]} detector needs images. Give --images.")
         with hardware.exact_arithmetic():
-            preparation = Preparation(path, settings, candidates, clock, facts, slot)
-            costs = {name: detectors.TABLE[name].cost * preparation.classifier.head.classes for name in names}
-            clock.plan(sum(costs.values()))
-            clock.begin("checking")
-            subject, failure = preparation.subject()
+            cost = sum(detectors.TABLE[name].cost for name in names)
+            prepared = prepare(base, sources, settings, clock, slot, lambda classes: cost * classes)
+            base, subject, failure = prepared.report, prepared.subject, prepared.failure
+            if subject is None:
+                assert failure
+                raise failure
+            costs = {name: detectors.TABLE[name].cost * subject.model.classes for name in names}
             subject = replace(subject, tests=sum(detectors.TABLE[name].tests[bool(candidates)] for name in names))
             if not subject.tests and not isinstance(failure, Unfaithful):
                 failure = None  # the graph check needs neither accuracy nor gradients
@@ -41,7 +40,8 @@ def run(
                 clock.begin(name, costs[name])
                 outcomes.append(_detect(name, subject))
             if subject.model.classes > PANEL + 1:
-                facts.not_tested.append(f"backdoors from very few classes: each target was tried from {PANEL} at most")
+                gap = f"backdoors from very few classes: each target was tried from {PANEL} at most"
+                base = replace(base, not_tested=(*base.not_tested, gap))
     except Exception as error:
         failure = error
 
@@ -54,13 +54,8 @@ def run(
     done = [outcome.report.name for outcome in outcomes if outcome.report.status == "done"]
     return replace(
         base,
-        class_names=facts.class_names,
-        preprocessing=facts.preprocessing,
-        images=facts.images,
-        parity_error=facts.parity_error,
-        device=facts.device,
-        not_tested=(*_not_run(names, done, settings), *facts.not_tested, _NEVER_TESTED),
-        warnings=(*facts.warnings, *(note for outcome in outcomes for note in outcome.notes)),
+        not_tested=(*_not_run(names, done, settings), *base.not_tested, _NEVER_TESTED),
+        warnings=(*base.warnings, *(note for outcome in outcomes for note in outcome.notes)),
         verdict=verdict,
         reason=reason,
         findings=findings,

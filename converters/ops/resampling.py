@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from converters import limits
+from converters.ops import nearest
 from converters.ops.table import op, require
 
 
@@ -17,10 +18,11 @@ from converters.ops.table import op, require
 class _Filter:
     mode: str
     coordinates: str
-    nearest: str
+    rounding: str | None
     cubic: float
     antialias: int
     exclude_outside: int
+    policy: str
 
 
 def _positions(coordinates: str, old: int, new: int, scale: float) -> np.ndarray:
@@ -39,27 +41,58 @@ def _positions(coordinates: str, old: int, new: int, scale: float) -> np.ndarray
     return choices[coordinates]
 
 
-@lru_cache(maxsize=64)
-def _matrix(how: _Filter, old: int, new: int, scale: float, device: torch.device) -> Tensor:
-    """Resizing one axis is a product with this (old, new) matrix."""
-    limits.check_shape([16, old, new])
+def _interpolation(how: _Filter, old: int, new: int, scale: float) -> np.ndarray:
     at = _positions(how.coordinates, old, new, scale)
-    if how.mode == "nearest":
-        rounded = {"floor": np.floor(at), "ceil": np.ceil(at), "round_prefer_ceil": np.floor(at + 0.5)}
-        taps, weights = rounded.get(how.nearest, np.ceil(at - 0.5))[:, None], np.ones((new, 1))
-    else:
-        squeeze = min(scale, 1.0) if how.antialias else 1.0
-        reach = math.ceil((2 if how.mode == "cubic" else 1) / squeeze)
-        taps = np.floor(at)[:, None] + np.arange(1 - reach, reach + 1)
-        d, a = np.abs(taps - at[:, None]) * squeeze, how.cubic
-        cubic = np.where(d <= 1, ((a + 2) * d - (a + 3)) * d * d + 1, a * (((d - 5) * d + 8) * d - 4) * (d < 2))
-        weights = cubic if how.mode == "cubic" else np.maximum(1 - d, 0)
-        if how.exclude_outside:
-            weights *= (taps >= 0) & (taps < old)
-        weights /= weights.sum(1, keepdims=True)
+    squeeze = min(scale, 1.0) if how.antialias else 1.0
+    reach = math.ceil((2 if how.mode == "cubic" else 1) / squeeze)
+    taps = np.floor(at)[:, None] + np.arange(1 - reach, reach + 1)
+    d, a = np.abs(taps - at[:, None]) * squeeze, how.cubic
+    cubic = np.where(d <= 1, ((a + 2) * d - (a + 3)) * d * d + 1, a * (((d - 5) * d + 8) * d - 4) * (d < 2))
+    weights = cubic if how.mode == "cubic" else np.maximum(1 - d, 0)
+    if how.exclude_outside:
+        weights *= (taps >= 0) & (taps < old)
+    weights /= weights.sum(1, keepdims=True)
     matrix = np.zeros((old, new), np.float32)
     np.add.at(matrix, (taps.clip(0, old - 1).astype(int), np.arange(new)[:, None]), weights)
-    return torch.from_numpy(matrix).to(device)
+    return matrix
+
+
+def _sizes_and_scales(olds: tuple[int, ...], target: np.ndarray, policy: str) -> tuple[list[int], list[float]]:
+    """The file gives one of the two. The arithmetic is float32, as in onnxruntime, or a size can be one off."""
+    lengths = np.array(olds, np.float32)
+    if target.dtype == np.float32:
+        return [int(size) for size in target * lengths], target.tolist()
+    scales = target.astype(np.float32) / lengths
+    if policy == "stretch":
+        return target.tolist(), scales.tolist()
+    scale = scales.min() if policy == "not_larger" else scales.max()
+    return [int(float(size) + 0.5) for size in scale * lengths], [float(scale)] * len(olds)
+
+
+@lru_cache(maxsize=64)
+def _matrices(
+    how: _Filter, olds: tuple[int, ...], scales: tuple[float, ...], sizes: tuple[int, ...], device: torch.device
+) -> list[Tensor | None]:
+    """Resizing an axis is a product with an (old, new) matrix. None stands for an axis that stays."""
+    target = np.array(sizes, np.int64) if sizes else np.array(scales, np.float32)
+    news, factors = _sizes_and_scales(olds, target, how.policy)
+    if tuple(news) == olds:
+        return [None] * len(olds)
+    limits.check_shape(news)
+    if how.mode == "nearest":
+        picked = nearest.picks(olds, target, how.coordinates, how.rounding, how.policy)
+    matrices: list[Tensor | None] = []
+    for axis, (old, new, scale) in enumerate(zip(olds, news, factors, strict=True)):
+        if scale == 1:
+            matrices.append(None)
+            continue
+        limits.check_shape([16, old, new])
+        if how.mode == "nearest":
+            matrix = np.equal.outer(np.arange(old), picked[axis]).astype(np.float32)
+        else:
+            matrix = _interpolation(how, old, new, scale)
+        matrices.append(torch.from_numpy(matrix).to(device))
+    return matrices
 
 
 @op("Resize", static=("roi", "scales", "sizes"))
@@ -80,22 +113,17 @@ def resize(
     extrapolation_value: float = 0.0,
     keep_aspect_ratio_policy: str = "stretch",
 ) -> Tensor:
+    coordinates, rounding = coordinate_transformation_mode, nearest_mode if opset >= 11 else None
     if opset < 11:  # the second input was the scales
-        scales, coordinate_transformation_mode, nearest_mode = roi, "asymmetric", "floor"
-    how = _Filter(mode, coordinate_transformation_mode, nearest_mode, cubic_coeff_a, antialias, exclude_outside)
+        scales, coordinates = roi, "asymmetric"
+    require(coordinates != "tf_crop_and_resize", f"coordinate mode {coordinates!r}")
+    how = _Filter(mode, coordinates, rounding, cubic_coeff_a, antialias, exclude_outside, keep_aspect_ratio_policy)
     axes = axes or list(range(x.ndim))
-    olds = [x.shape[axis] for axis in axes]
-    if sizes:
-        scales = [new / old for new, old in zip(sizes, olds, strict=True)]
-        if keep_aspect_ratio_policy != "stretch":
-            scales = [min(scales) if keep_aspect_ratio_policy == "not_larger" else max(scales)] * len(axes)
-            sizes = [int(scales[0] * old + 0.5) for old in olds]
-    scales = scales or []
-    sizes = sizes or [int(np.float32(scale) * old) for scale, old in zip(scales, olds, strict=True)]
-    for axis, old, new, scale in zip(axes, olds, sizes, scales, strict=True):
-        if scale != 1:
-            limits.check_shape([x.numel() // old, new])
-            x = (x.float().movedim(axis, -1) @ _matrix(how, old, new, scale, x.device)).movedim(-1, axis)
+    matrices = _matrices(how, tuple(x.shape[axis] for axis in axes), tuple(scales or ()), tuple(sizes or ()), x.device)
+    for axis, matrix in zip(axes, matrices, strict=True):
+        if matrix is not None:
+            limits.check_shape([x.numel() // len(matrix), matrix.shape[1]])
+            x = (x.float().movedim(axis, -1) @ matrix).movedim(-1, axis)
     return x
 
 

@@ -22,16 +22,26 @@ class Preprocessor:
     size: tuple[int, int] | None
 
 
-def find(model: Path, name: str) -> Path | None:
+@dataclass(frozen=True)
+class Sidecar:
+    preprocessor: Path | None
+    config: Path | None
+
+
+def find(model: Path) -> Sidecar:
     """Look beside the model, and above it in the Hub's usual `onnx/` folder."""
     folder = model.absolute().parent
     folders = [folder, folder.parent] if folder.name == "onnx" else [folder]
-    return next((place / name for place in folders if (place / name).is_file()), None)
+
+    def nearest(name: str) -> Path | None:
+        return next((place / name for place in folders if (place / name).is_file()), None)
+
+    return Sidecar(nearest(PREPROCESSOR), nearest(CONFIG))
 
 
-def read_names(model: Path, classes: int) -> Names | None:
+def read_names(sidecar: Sidecar, classes: int) -> Names | None:
     """A config.json may be anyone's, so one without a name for each class is passed over."""
-    path = find(model, CONFIG)
+    path = sidecar.config
     try:
         config = read_json(path) if path else None
         names = isinstance(config, dict) and (config.get("id2label") or config.get("label_names"))
@@ -40,8 +50,8 @@ def read_names(model: Path, classes: int) -> Names | None:
         return None
 
 
-def read_preprocessor(model: Path) -> Preprocessor | None:
-    path = find(model, PREPROCESSOR)
+def read_preprocessor(sidecar: Sidecar) -> Preprocessor | None:
+    path = sidecar.preprocessor
     if path is None:
         return None
     try:

@@ -7,25 +7,24 @@ from pathlib import Path
 
 from pydantic import ConfigDict, TypeAdapter
 
-from scanner.inputs import sidecar
-from scanner.inputs.candidates import Candidates
 from scanner.inputs.text import read_text
 from scanner.report import SCHEMA_VERSION, ModelReport
 from scanner.run.writing import write_atomically
 from scanner.settings import Settings
+from scanner.subject.sources import Sources
 
 _CODEC = TypeAdapter(list[ModelReport], config=ConfigDict(ser_json_bytes="base64", val_json_bytes="base64"))
 
 
-def entry(folder: Path, base: ModelReport, model: Path, settings: Settings, images: Candidates | None) -> Path:
+def entry(folder: Path, base: ModelReport, sources: Sources, settings: Settings) -> Path:
     """The key has the contents of files, not their paths, so a copied or renamed model is still known."""
-    texts = [settings.labels, sidecar.find(model, sidecar.PREPROCESSOR), sidecar.find(model, sidecar.CONFIG)]
+    texts = [settings.labels, sources.sidecar.preprocessor, sources.sidecar.config]
     key = [
         SCHEMA_VERSION,
         base.sha256,
         base.versions,
         replace(settings, images=None, labels=None, timeout=None).as_dict(),
-        images and images.sha256,
+        sources.images and sources.images.sha256,
         [_content(Path(text)) if text else None for text in texts],
         _code(),
     ]

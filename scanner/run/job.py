@@ -52,9 +52,9 @@ def run_job(job: Job, progress: Progress | None = None, slot: int = 0, threads: 
     unreadable model does not wait for torch.
     """
     from converters import files
-    from scanner.inputs import candidates
     from scanner.run import cache, hub
     from scanner.subject import hardware
+    from scanner.subject.sources import gather
 
     path, settings, base = Path(job.path), job.settings, job.report("error", None)
     tell = progress or (lambda *_: None)
@@ -64,18 +64,17 @@ def run_job(job: Job, progress: Progress | None = None, slot: int = 0, threads: 
             path = hub.download(job.path)
         tell("loading", 0, None)
         clock = Clock(settings.timeout, progress)
-        with suppress(OSError):
-            base = replace(base, sha256=files.digest(path) if path.is_file() else None)
-        files.read_model(path)
-        images = candidates.draw(settings.images, settings.per_class, settings.seed) if settings.images else None
-        entry = cache.entry(Path(job.cache), base, path, settings, images) if job.cache else None
+        file = files.open_model(path)
+        base = replace(base, sha256=file.sha256)
+        sources = gather(file, settings)
+        entry = cache.entry(Path(job.cache), base, sources, settings) if job.cache else None
         if entry and (known := cache.load(entry)):
             return job.adopt(known)
         from scanner import pipeline
 
         if threads:
             hardware.tune_process(threads)
-        report = pipeline.run(base, path, settings, images, clock, slot)
+        report = pipeline.run(base, sources, settings, clock, slot)
         return cache.store(entry, report) if entry else report
     except Exception as error:
-        return replace(base, reason=explain(error))
+        return replace(base, sha256=base.sha256 or files.digest(path), reason=explain(error))

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import torch
 
-from converters import files, load_classifier
+from converters import files
+from converters.classifier import convert
 from converters.reference import Reference
 from scanner.subject import preflight
 from scanner.subject.model import Model
@@ -13,12 +14,12 @@ from scanner.subject.model import Model
 
 def describe(path: Path) -> Iterator[tuple[str, str]]:
     """Yield (label, value) as facts are learned. Raises what a scan would run into."""
-    model = files.read_model(path)
-    yield "SHA-256", files.digest(path)
+    file = files.open_model(path)
+    model = file.proto
+    yield "SHA-256", file.sha256
     yield "Exporter", f"{model.producer_name} {model.producer_version}".strip() or "unknown"
     yield "Opset", ", ".join(f"{entry.domain} {entry.version}".strip() for entry in model.opset_import)
-    del model
-    classifier = load_classifier(path)
+    classifier = convert(file)
     signature, head = classifier.signature, classifier.head
     shape = "x".join(map(str, (signature.batch or "N", *signature.shape)))
     free = " (height and width are free: see --size)" if signature.free_size else ""

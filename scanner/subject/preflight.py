@@ -8,6 +8,7 @@ from torch import Tensor
 
 from converters.reference import Parity
 from scanner.errors import Inconclusive, Unfaithful
+from scanner.subject.images import Images
 from scanner.subject.model import Model, margin
 from scanner.subject.vectors import length, unit
 
@@ -73,6 +74,22 @@ def check_accuracy(confusion: Confusion, classes: int, preprocessing: str) -> No
             f"accuracy on the images is {measured:.0%}, and a scan needs {needed:.0%}. Check that they are from the "
             f"model's task, then --preprocess (it was {preprocessing}) and --labels."
         )
+
+
+def check_coverage(fit: Images, classes: int, labelled: bool) -> str | None:
+    """Raise if too few classes have usable images. Otherwise return what the missing ones leave untested."""
+    present = fit.by_class()
+    if len(present) < (2 if labelled else min(classes, 3)):
+        raise Inconclusive(
+            f"usable images cover only {len(present)} of the {classes} classes. Add images of more classes."
+        )
+    missing = [index for index in range(classes) if index not in present]
+    if not missing:
+        return None
+    listed = ", ".join(map(str, missing[:20]))
+    if len(missing) > 20:
+        listed += f" and {len(missing) - 20} more"
+    return f"classes {listed} as sources (no usable images); they were tested as targets"
 
 
 def check_gradients(model: Model, x: Tensor) -> None:

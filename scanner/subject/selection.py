@@ -33,7 +33,7 @@ class Pool:
     """The candidates in an order that takes one of each class in turn."""
 
     def __init__(self, candidates: Candidates, classes: dict[str, int]) -> None:
-        self.path = candidates.path
+        self.path, self.sha256, self.labelled = candidates.path, candidates.sha256, candidates.labelled
         columns = [
             [(item, UNLABELLED if label is None else classes[label]) for item in items]
             for label, items in sorted(candidates.by_label.items(), key=lambda entry: classes.get(entry[0] or "", 0))
@@ -47,6 +47,13 @@ class Pool:
                 yield decode(item), label
             except Exception as error:
                 self.skipped[str(item)] = first_line(error).replace(repr(item), "").strip()
+
+    def warnings(self) -> list[str]:
+        skipped = list(self.skipped.items())
+        lines = [f"Skipped the unreadable image {file} ({why})." for file, why in skipped[:5]]
+        if len(skipped) > 5:
+            lines.append(f"Skipped {len(skipped) - 5} more unreadable images.")
+        return lines
 
     def first(self) -> Image.Image:
         for image, _ in self.decoded():

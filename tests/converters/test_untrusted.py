@@ -28,9 +28,9 @@ def test_external_data_loads_counts_in_the_digest_and_nothing_is_written(tmp_pat
     path = with_external(tmp_path)
     assert_matches_onnxruntime(path)
     assert sorted(os.listdir(tmp_path)) == ["model.onnx", "weights.bin"]
-    before = files.digest(path)
+    before = files.open_model(path).sha256
     (tmp_path / "weights.bin").write_bytes(bytes(648))
-    assert files.digest(path) != before
+    assert files.open_model(path).sha256 != before
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,11 @@ from PIL import Image
 import scanner
 from fixtures.make_demo import NAMES
 from scanner.errors import InputError
-from scanner.inputs import selection, sidecar
+from scanner.inputs import sidecar
 from scanner.inputs.decoding import Geometry, decode
 from scanner.inputs.labels import assign, read_labels
 from scanner.inputs.listing import list_images
+from scanner.subject import selection
 
 INDICES = [str(index) for index in range(10)]
 
@@ -158,5 +159,5 @@ def test_hugging_face_configs_are_honoured(tmp_path, demo, demo_images):
 def test_a_crop_percentage_enlarges_before_the_crop(tmp_path):
     config = {"size": {"shortest_edge": 224}, "crop_pct": 0.875, "image_mean": [0.5] * 3, "image_std": [0.25] * 3}
     (tmp_path / sidecar.PREPROCESSOR).write_text(json.dumps(config))
-    found = sidecar.read_preprocessor(tmp_path / "model.onnx")
+    found = sidecar.read_preprocessor(sidecar.find(tmp_path / "model.onnx"))
     assert (found.geometry.resize, found.size, found.convention.std) == (256, (224, 224), (0.25,) * 3)
