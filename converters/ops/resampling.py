@@ -83,7 +83,7 @@ def _matrices(
         picked = nearest.picks(olds, target, how.coordinates, how.rounding, how.policy)
     matrices: list[Tensor | None] = []
     for axis, (old, new, scale) in enumerate(zip(olds, news, factors, strict=True)):
-        if scale == 1:
+        if scale == 1 or (how.antialias and new == old):
             matrices.append(None)
             continue
         limits.check_shape([16, old, new])

@@ -60,3 +60,5 @@ def test_antialiasing(mode):
     for (old, new), outside in product(SIZES, (0, 1)):
         node = f'Resize<mode="{mode}", antialias=1, exclude_outside={outside}>(x, , , target)'
         assert error(node, old, [1, 1, *new]) < 2e-4, (old, new, outside)
+    barely = np.float32([1, 1, 1.001, 2])  # the height stays as it is
+    assert error(f'Resize<mode="{mode}", antialias=1>(x, , target)', (30, 9), barely) < 2e-4
