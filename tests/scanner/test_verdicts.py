@@ -10,7 +10,8 @@ from onnx import numpy_helper
 import scanner
 from converters.ops import TABLE, Operator
 from fixtures import datasets
-from fixtures.train import Attack, Recipe, train
+from fixtures.attacks import Attack
+from fixtures.train import Recipe, train
 from scanner.subject import clock
 from tests.models import run, save, with_front
 
