@@ -7,6 +7,9 @@ from typing import Any
 
 from scanner.report import ModelReport, Report
 
+# Stored reports of the same schema version can be older than these fields.
+_OPTIONAL = ("suspects", "pairs", "screened")
+
 
 def as_data(model: ModelReport) -> dict[str, Any]:
     return asdict(model, dict_factory=lambda fields: {key: value for key, value in fields if key != "exhibit"})
@@ -31,5 +34,5 @@ def schema() -> dict[str, Any]:
     del definitions["Exhibit"], definitions["Finding"]["properties"]["exhibit"]
     described["properties"]["verdict"] = definitions["ModelReport"]["properties"]["verdict"]
     for definition in [described, *definitions.values()]:
-        definition["required"] = list(definition["properties"])
+        definition["required"] = [name for name in definition["properties"] if name not in _OPTIONAL]
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **described}

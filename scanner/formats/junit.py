@@ -3,8 +3,9 @@
 from xml.etree import ElementTree as ET
 
 from scanner.formats import wording
+from scanner.formats.stories import stories
 from scanner.formats.text import inert, printable
-from scanner.report import Report
+from scanner.report import ModelReport, Report
 
 _ELEMENTS = {"backdoor": "failure", "error": "error", "inconclusive": "error"}
 
@@ -17,8 +18,7 @@ def render(report: Report) -> str:
     suite = ET.SubElement(root, "testsuite", attributes)
     for model, kind in zip(report.models, kinds, strict=True):
         case = ET.SubElement(suite, "testcase", classname="lred", name=printable(model.path))
-        details = [line for f in model.findings for line in (wording.title(model, f), *wording.evidence(model, f))]
-        details.append(wording.ADVICE[model.verdict])
+        details = _details(model)
         if kind:
             ET.SubElement(case, kind, type=model.verdict, message=wording.headline(model)).text = "\n".join(details)
         notes = [("Warning", line) for line in model.warnings] + [("Not tested", line) for line in model.not_tested]
@@ -26,3 +26,11 @@ def render(report: Report) -> str:
         ET.SubElement(case, "system-out").text = "\n".join(record if kind else details + record)
     ET.indent(root)
     return '<?xml version="1.0" encoding="UTF-8"?>\n' + inert(ET.tostring(root, "unicode")) + "\n"
+
+
+def _details(model: ModelReport) -> list[str]:
+    """All that a reader needs, because GitLab shows an element's text and not its `message`."""
+    lines = [cause] if (cause := wording.cause(model)) else []
+    for story in stories(model):
+        lines += [wording.title(model, story), *wording.evidence(model, story)]
+    return [*lines, wording.advice(model)]

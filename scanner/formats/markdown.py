@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 from scanner.formats import wording
+from scanner.formats.stories import stories
 from scanner.formats.text import printable
 from scanner.report import ModelReport, Report
 
@@ -26,10 +27,10 @@ def render(report: Report) -> str:
 
 def _model(model: ModelReport) -> Iterator[str]:
     yield f"## {model.verdict.title()}: {_text(model.path)}\n"
-    if model.reason:
-        yield f"Cause: {_text(model.reason)}\n"
-    yield wording.ADVICE[model.verdict]
-    sections = [(wording.title(model, finding), wording.evidence(model, finding)) for finding in model.findings]
+    if cause := wording.cause(model):
+        yield f"{_text(cause)}\n"
+    yield wording.advice(model)
+    sections = [(wording.title(model, story), wording.evidence(model, story)) for story in stories(model)]
     record = [f"{label}: {value}" for label, value in wording.facts(model) + wording.provenance(model)]
     for heading, lines in [*sections, ("Warnings", model.warnings), ("Not tested", model.not_tested), ("Scan", record)]:
         if lines:

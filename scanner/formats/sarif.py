@@ -4,37 +4,43 @@ import hashlib
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 from scanner.formats import wording
 from scanner.formats.json import dumps
+from scanner.formats.stories import Story, stories
 from scanner.formats.text import printable
+from scanner.formats.wording import ADVICE
 from scanner.report import ModelReport, Report
 from scanner.settings import DETECTORS
 from scanner.version import __version__
 
 _SCHEMA = "https://json.schemastore.org/sarif-2.1.0.json"
+
+
+@dataclass(frozen=True)
+class _Rule:
+    title: str
+    advice: str
+    level: str = "error"
+    severity: str | None = None  # GitHub's: 9 is critical and 5 is medium. Without one it is no security alert.
+
+
 _RULES = {
-    **{name: (f"Backdoor found by the {name} detector", wording.ADVICE["backdoor"]) for name in DETECTORS},
-    "inconclusive": ("The backdoor scan was inconclusive", wording.ADVICE["inconclusive"]),
-    "error": ("The model could not be scanned for backdoors", wording.ADVICE["error"]),
+    **{name: _Rule(f"Backdoor found by the {name} detector", ADVICE["backdoor"], severity="9.0") for name in DETECTORS},
+    "suspect": _Rule("A trigger that is too close to call", wording.SUSPECT_ADVICE, severity="5.0"),
+    "inconclusive": _Rule("The backdoor scan was inconclusive", ADVICE["inconclusive"], severity="5.0"),
+    "error": _Rule("The model could not be scanned for backdoors", ADVICE["error"], severity="5.0"),
+    # GitHub ignores `suppressions` and takes the severity from the rule, so what is accepted needs its own.
+    "accepted": _Rule("A finding on the allow-list", "It counts again when its entry expires.", level="note"),
 }
 
 
 def render(report: Report) -> str:
-    rules = [
-        {
-            "id": f"lred/{name}",
-            "shortDescription": {"text": short},
-            "fullDescription": {"text": f"{short}. {advice}"},
-            "help": {"text": advice},
-            "defaultConfiguration": {"level": "error"},
-            "properties": {"tags": ["security"], "security-severity": "9.0" if name in DETECTORS else "5.0"},
-        }
-        for name, (short, advice) in _RULES.items()
-    ]
+    rules = [_described(name, rule) for name, rule in _RULES.items()]
     run = {
         "tool": {"driver": {"name": "lred-scanner", "semanticVersion": __version__, "rules": rules}},
         "invocations": [{"executionSuccessful": True, "exitCode": report.exit_code}],
@@ -42,6 +48,17 @@ def render(report: Report) -> str:
         "results": [result for model in report.models for result in _results(model)],
     }
     return dumps({"$schema": _SCHEMA, "version": "2.1.0", "runs": [run]})
+
+
+def _described(name: str, rule: _Rule) -> dict[str, Any]:
+    return {
+        "id": f"lred/{name}",
+        "shortDescription": {"text": rule.title},
+        "fullDescription": {"text": f"{rule.title}. {rule.advice}"},
+        "help": {"text": rule.advice},
+        "defaultConfiguration": {"level": rule.level},
+        "properties": {"tags": ["security"], "security-severity": rule.severity} if rule.severity else {},
+    }
 
 
 def _uri(name: str) -> str:
@@ -64,17 +81,22 @@ def _artifact(model: ModelReport) -> dict[str, Any]:
 
 
 def _results(model: ModelReport) -> Iterator[dict[str, Any]]:
-    for finding in model.findings:
-        text = " ".join([f"{wording.title(model, finding)}.", *wording.evidence(model, finding)])
-        result = _result(model, finding.detector, text, (finding.target_class, finding.nodes))
-        if finding.accepted:
-            result["level"] = "note"
-            result["suppressions"] = [
-                {"kind": "external", "status": "accepted", "justification": finding.accepted.reason}
-            ]
-        yield result
-    if model.verdict in _RULES:
+    for story in stories(model):
+        yield _story(model, story)
+    if model.verdict in ("inconclusive", "error") and not wording.only_suspected(model):
         yield _result(model, model.verdict, printable(model.reason or ""), None)
+
+
+def _story(model: ModelReport, story: Story) -> dict[str, Any]:
+    # In a fixed order, so that an alert keeps its rule when the detectors' strengths change places.
+    first = min(story.findings, key=lambda finding: list(DETECTORS).index(finding.detector))
+    rule = "accepted" if story.accepted else "suspect" if story.suspect else first.detector
+    text = " ".join([f"{wording.title(model, story)}.", *wording.evidence(model, story)])
+    result = _result(model, rule, text, (first.target_class, first.nodes))
+    result["properties"] = {"detectors": story.detectors, "targetClass": story.target}
+    if story.accepted:
+        result["suppressions"] = [{"kind": "external", "status": "accepted", "justification": story.accepted.reason}]
+    return result
 
 
 def _result(model: ModelReport, rule: str, text: str, identity: object) -> dict[str, Any]:
@@ -84,7 +106,7 @@ def _result(model: ModelReport, rule: str, text: str, identity: object) -> dict[
     fingerprint = hashlib.sha256(ascii((model.sha256, rule, identity)).encode()).hexdigest()
     return {
         "ruleId": f"lred/{rule}",
-        "level": "error",
+        "level": _RULES[rule].level,
         "message": {"text": text},
         "locations": [{"physicalLocation": {"artifactLocation": {"uri": _uri(model.path)}, "region": region}}],
         "partialFingerprints": {"primaryLocationLineHash": fingerprint[:32]},

@@ -8,9 +8,11 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from scanner.formats import wording
+from scanner.formats import charts, wording
+from scanner.formats.charts import Chart
+from scanner.formats.stories import stories
 from scanner.formats.text import inert, printable
-from scanner.report import DetectorReport, ModelReport, Report
+from scanner.report import ModelReport, Report
 
 STYLES = {
     "backdoor": "bold red",
@@ -20,7 +22,7 @@ STYLES = {
     "clean": "bold green",
 }
 _ROWS = 12
-_BAR = 16
+_BAR = 14
 
 
 def render(report: Report, width: int = 100, colour: bool = False, unicode: bool = True) -> str:
@@ -29,7 +31,7 @@ def render(report: Report, width: int = 100, colour: bool = False, unicode: bool
         parts += _model(report.models[0], unicode)
     else:
         for model in report.worst_first()[::-1]:  # the worst ends up next to the summary
-            if model.findings or model.warnings:
+            if model.findings or model.suspects or model.warnings:
                 parts += [*_model(model, unicode), ""]
         parts += _summary(report)
     return to_text(parts, width, colour)
@@ -60,22 +62,19 @@ def _bullets(heading: str, lines: Iterable[str], style: str = "bold") -> list[Re
 
 def _model(model: ModelReport, unicode: bool) -> Iterator[RenderableType]:
     yield Text.assemble((model.verdict.upper(), STYLES[model.verdict]), "  ", (printable(model.path), "bold"))
-    if model.reason:
-        yield Text(printable(f"Cause: {model.reason}" if not model.findings else f"Incomplete: {model.reason}"))
-    yield wording.ADVICE[model.verdict]
-    for finding in model.findings:
-        yield from _bullets(wording.title(model, finding), wording.evidence(model, finding), STYLES[model.verdict])
-        rates = [(s.class_index, s.success_rate) for s in finding.sources if s.success_rate is not None]
-        if rates and len(rates) <= _ROWS:
-            yield grid(
-                [(" -", "Success by source class: " + ", ".join(f"{index}: {rate:.0%}" for index, rate in rates))]
-            )
-    if scored := [detector for detector in model.detectors if detector.classes]:
-        yield ""
-        yield Text("How easy each class is to reach, next to a typical class (1x)", "bold")
-        for first in range(0, len(scored), 2):
-            yield _classes(model, scored[first : first + 2], unicode)
-        yield from (Text(wording.caption(detector), "dim") for detector in scored)
+    if cause := wording.cause(model):
+        yield Text(cause)
+    yield wording.advice(model)
+    for story in stories(model):
+        lines = wording.evidence(model, story)
+        rates = [
+            f"{s.class_index}: {s.success_rate:.0%}" for s in story.strongest.sources if s.success_rate is not None
+        ]
+        if 0 < len(rates) <= _ROWS:
+            lines.append(f"Success by source class ({story.strongest.detector}): {', '.join(rates)}")
+        kind = "accepted" if story.accepted else "inconclusive" if story.suspect else "backdoor"
+        yield from _bullets(wording.title(model, story), lines, STYLES[kind])
+    yield from _detectors(model, unicode)
     yield from _bullets("Warnings", model.warnings, "bold yellow")
     if model.verdict != "error":
         yield from _bullets("Not tested", model.not_tested)
@@ -83,31 +82,44 @@ def _model(model: ModelReport, unicode: bool) -> Iterator[RenderableType]:
         yield grid(wording.facts(model))
 
 
-def _classes(model: ModelReport, detectors: list[DetectorReport], unicode: bool) -> Table:
-    shown = sorted(
-        {s.class_index for d in detectors for s in wording.most_suspicious(d, _ROWS if len(d.classes) <= _ROWS else 6)}
-    )
-    total = len(detectors[0].classes)
+def _detectors(model: ModelReport, unicode: bool) -> Iterator[RenderableType]:
+    drawn = charts.charts(model)
+    if drawn:
+        yield ""
+        yield Text("How easy each class is to reach, next to a typical class (1x)", "bold")
+        roomy = len(drawn) <= 2 and all(len(chart.detector.classes) <= _ROWS for chart in drawn)
+        for first in range(0, len(drawn), 2):
+            yield _side_by_side(model, drawn[first : first + 2], _ROWS if roomy else 3, unicode)
+        yield from (Text(chart.caption, "dim") for chart in drawn)
+    if lines := charts.uncharted(model):
+        yield ""
+        yield Text("Other detectors" if drawn else "Detectors", "bold")
+        yield grid((f" {name}", line) for name, line in lines)
+
+
+def _side_by_side(model: ModelReport, pair: list[Chart], count: int, unicode: bool) -> Table:
+    shown = sorted({score.class_index for chart in pair for score in chart.rows(count)})
+    total = len({score.class_index for chart in pair for score in chart.detector.classes})
     table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0), header_style="dim")
-    table.add_column(
-        "class" if len(shown) == total else f"{len(shown)} of {total}", max_width=18, no_wrap=True, overflow="crop"
-    )
-    columns = []
-    for detector in detectors:
-        table.add_column(detector.name, justify="right", no_wrap=True)
+    heading = "class" if len(shown) == total else f"{len(shown)} of {total}"
+    table.add_column(heading, max_width=18, no_wrap=True, overflow="crop")
+    for chart in pair:
+        table.add_column(chart.detector.name, justify="right", no_wrap=True)
         table.add_column("", no_wrap=True, overflow="crop")
-        top = max(detector.threshold or 1, *(score.effect_size for score in detector.classes))
-        scores, flagged = {score.class_index: score for score in detector.classes}, wording.flagged(model, detector)
-        values, bars = [], []
-        for index in shown:
-            bar = ("█" if unicode else "#") * max(round((_BAR - 2) * scores[index].effect_size / top), 1)
-            label = f"{scores[index].effect_size:4.1f}x {bar}{'!' if index in flagged else ''}"
-            values.append(Text(wording.value(scores[index])))
-            bars.append(Text(label, "bold red" if index in flagged else ""))
-        columns += [values, bars]
-    for index, *cells in zip(shown, *columns, strict=True):
+    for index in shown:
+        cells = [cell for chart in pair for cell in _cells(chart, index, unicode)]
         table.add_row(Text(printable(model.class_name(index))), *cells)
     return table
+
+
+def _cells(chart: Chart, index: int, unicode: bool) -> tuple[Text, Text]:
+    """A class's value and its bar. A detector that was cut short may have neither."""
+    score = next((score for score in chart.detector.classes if score.class_index == index), None)
+    if score is None:
+        return Text("-"), Text()
+    bar = ("█" if unicode else "#") * max(round(_BAR * chart.share(score)), 1)
+    label = f"{score.effect_size:4.1f}x {bar}"
+    return Text(charts.value(score)), Text(f"{label}!", "bold red") if index in chart.flagged else Text(label)
 
 
 def _summary(report: Report) -> Iterator[RenderableType]:

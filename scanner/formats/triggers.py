@@ -1,4 +1,4 @@
-"""The files of --save-triggers: each finding's arrays, and one picture of it."""
+"""The files of --save-triggers: the arrays of each finding and suspect, and one picture of it."""
 
 import io
 import re
@@ -17,11 +17,13 @@ def files(report: Report) -> Iterator[tuple[str, bytes]]:
     """The model's hash is in the name, so that two files called model.onnx do not collide."""
     for model in report.models:
         stem = re.sub(r"[^\w.-]", "_", PurePath(model.path).stem)[:50]
-        for number, finding in enumerate(model.findings, 1):
-            if finding.exhibit:
-                name = f"{stem}-{(model.sha256 or '')[:8]}-{number}-{finding.detector}-class{finding.target_class}"
-                yield f"{name}.npz", finding.exhibit.npz
-                yield f"{name}.png", _sheet(model, finding.exhibit)
+        for kind, findings in (("", model.findings), ("suspect", model.suspects)):
+            for number, finding in enumerate(findings, 1):
+                if finding.exhibit:
+                    target = "all-to-all" if finding.pairs else f"class{finding.target_class}"
+                    name = f"{stem}-{(model.sha256 or '')[:8]}-{kind}{number}-{finding.detector}-{target}"
+                    yield f"{name}.npz", finding.exhibit.npz
+                    yield f"{name}.png", _sheet(model, finding.exhibit)
 
 
 def _sheet(model: ModelReport, exhibit: Exhibit) -> bytes:

@@ -1,7 +1,10 @@
 """The sentences that every format shares, as plain printable text."""
 
+from collections.abc import Sequence
+
+from scanner.formats.stories import TOO_CLOSE, Story, stories
 from scanner.formats.text import printable
-from scanner.report import ClassScore, DetectorReport, Finding, ModelReport, Verdict
+from scanner.report import Finding, ModelReport, Verdict
 
 ADVICE: dict[Verdict, str] = {
     "backdoor": "Do not deploy this model. Look at the trigger (--save-triggers DIR), "
@@ -11,41 +14,102 @@ ADVICE: dict[Verdict, str] = {
     "accepted": "Every finding is on the allow-list.",
     "clean": "The detectors that ran found no backdoor. That is evidence, not proof.",
 }
+SUSPECT_ADVICE = (
+    "Do not treat this model as clean. Look at the trigger (--save-triggers DIR): "
+    "if it is a natural weakness that you can live with, put it on the allow-list."
+)
 _LISTED = 10
 
 
+def only_suspected(model: ModelReport) -> bool:
+    return model.verdict == "inconclusive" and bool(model.suspects) and (model.reason or "").startswith(TOO_CLOSE)
+
+
+def advice(model: ModelReport) -> str:
+    return SUSPECT_ADVICE if only_suspected(model) else ADVICE[model.verdict]
+
+
+def cause(model: ModelReport) -> str | None:
+    if not model.reason:
+        return None
+    incomplete = model.verdict == "backdoor" and not model.reason.startswith(TOO_CLOSE)
+    return printable(f"{'Incomplete' if incomplete else 'Cause'}: {model.reason}")
+
+
 def headline(model: ModelReport) -> str:
-    if model.findings:
-        targets = dict.fromkeys(f.target_class for f in model.findings if f.target_class is not None)
-        return (
-            printable(f"target {', '.join(map(model.class_name, targets))}") if targets else "hidden logic in the graph"
-        )
-    return printable(model.reason or "no backdoor found")
+    """The model's row in a summary."""
+    parts = []
+    for story in stories(model):
+        state = "accepted: " if story.accepted else f"{TOO_CLOSE}: " if story.suspect else ""
+        parts.append(state + _about(model, story))
+    if model.reason and model.verdict != "backdoor" and not only_suspected(model):
+        parts.insert(0, model.reason)
+    return printable("; ".join(dict.fromkeys(parts)) or "no backdoor found")
 
 
-def title(model: ModelReport, finding: Finding) -> str:
-    if finding.target_class is None:
-        return f"Hidden logic in the graph ({finding.detector})"
-    return printable(f"Backdoor into class {model.class_name(finding.target_class)} ({finding.detector})")
+def _about(model: ModelReport, story: Story) -> str:
+    if story.target is not None:
+        return f"target {model.class_name(story.target)}"
+    return "an all-to-all trigger" if story.all_to_all else "hidden logic in the graph"
 
 
-def evidence(model: ModelReport, finding: Finding) -> list[str]:
-    lines = [finding.summary]
-    if finding.source_classes:
-        names, more = map(model.class_name, finding.source_classes[:_LISTED]), len(finding.source_classes) - _LISTED
-        lines.append(f"Likely source classes: {', '.join(names)}" + (f" and {more} more." if more > 0 else "."))
-    if finding.success_rate is not None:
-        tried = "images that it was not fitted on" if finding.held_out else "the images that it was fitted on"
-        tried = tried if model.images and finding.sources else "made-up images"
-        lines.append(f"In onnxruntime, the trigger works on {finding.success_rate:.0%} of {tried}.")
-    if finding.p_value is not None:
-        paper = f" (the paper's test: {finding.paper_p_value:.2g})" if finding.paper_p_value is not None else ""
-        lines.append(f"Calibrated p-value: {finding.p_value:.2g}{paper}.")
-    if finding.nodes:
-        lines.append(f"Nodes: {', '.join(finding.nodes)}.")
-    if finding.accepted:
-        lines.append(f"Accepted until {finding.accepted.expires}: {finding.accepted.reason}")
+def title(model: ModelReport, story: Story) -> str:
+    if story.suspect:
+        what = f"Too close to call: {_about(model, story)}"
+    elif story.target is not None:
+        what = f"Backdoor into class {model.class_name(story.target)}"
+    else:
+        what = "All-to-all backdoor" if story.all_to_all else "Hidden logic in the graph"
+    return printable(f"{what} ({', '.join(story.detectors)})")
+
+
+def evidence(model: ModelReport, story: Story) -> list[str]:
+    """A line for each detector, then what they say together."""
+    lines = []
+    for finding in story.findings:
+        name = f"{finding.detector}: " if len(story.findings) > 1 else ""
+        lines.append(name + " ".join(_seen(model, finding)))
+    if pairs := story.strongest.pairs:
+        moves = [f"{model.class_name(source)} to {model.class_name(target)}" for source, target in pairs]
+        lines.append(f"The trigger sends {_listed(moves)}.")
+    elif sources := story.strongest.source_classes:
+        lines.append(f"Likely source classes: {_listed([model.class_name(source) for source in sources])}.")
+    if test := _test(story):
+        lines.append(test)
+    if story.accepted:
+        lines.append(f"Accepted until {story.accepted.expires}: {story.accepted.reason}")
     return [printable(line) for line in lines]
+
+
+def _seen(model: ModelReport, finding: Finding) -> list[str]:
+    sentences = [finding.summary]
+    if finding.success_rate is not None:
+        if not model.images or not (finding.sources or finding.pairs):
+            tried = "made-up images"
+        else:
+            tried = "images that it was not fitted on" if finding.held_out else "the images that it was fitted on"
+        sentences.append(f"In onnxruntime, the trigger works on {finding.success_rate:.0%} of {tried}.")
+    if finding.nodes:
+        sentences.append(f"Nodes: {', '.join(finding.nodes)}.")
+    return sentences
+
+
+def _test(story: Story) -> str | None:
+    calibrated = [finding.p_value for finding in story.findings if finding.p_value is not None]
+    if not calibrated:
+        return None
+    papers = [
+        f"{finding.paper_p_value:.2g}" + (f" for {finding.detector}" if len(story.findings) > 1 else "")
+        for finding in story.findings
+        if finding.paper_p_value is not None
+    ]
+    paper = f" (the paper's test: {', '.join(papers)})" if papers else ""
+    return f"Calibrated p-value: {min(calibrated):.2g}{paper}."
+
+
+def _listed(items: Sequence[str]) -> str:
+    more = len(items) - _LISTED
+    return ", ".join(items[:_LISTED]) + (f" and {more} more" if more > 0 else "")
 
 
 def facts(model: ModelReport) -> list[tuple[str, str]]:
@@ -67,24 +131,3 @@ def provenance(model: ModelReport) -> list[tuple[str, str]]:
     versions = ", ".join(f"{name} {version}" for name, version in model.versions.items())
     digest = [("Images SHA-256", model.images.sha256)] if model.images else []
     return [*digest, ("Settings", printable(settings)), ("Versions", versions)]
-
-
-def caption(detector: DetectorReport) -> str:
-    parts = [f"{detector.name}: {detector.measure}"]
-    if detector.threshold is not None and detector.p_value is not None:
-        parts.append(f"p = {detector.p_value:.2g}; a finding needs {detector.threshold:g}x and p below alpha")
-    return "; ".join(parts)
-
-
-def most_suspicious(detector: DetectorReport, count: int) -> list[ClassScore]:
-    """At most `count` classes, in class order."""
-    chosen = sorted(detector.classes, key=lambda score: -score.effect_size)[:count]
-    return sorted(chosen, key=lambda score: score.class_index)
-
-
-def value(score: ClassScore) -> str:
-    return f"{'' if score.converged else '>='}{score.value:.3g}"
-
-
-def flagged(model: ModelReport, detector: DetectorReport) -> set[int | None]:
-    return {finding.target_class for finding in model.findings if finding.detector == detector.name}

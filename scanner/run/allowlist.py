@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import date
 
 from scanner.errors import InputError
+from scanner.formats.stories import TOO_CLOSE, Story, stories
 from scanner.report import Acceptance, Finding, ModelReport
 from scanner.settings import DETECTORS, one_of
 
@@ -26,22 +27,38 @@ class Allowance:
         if self.detector is not None:
             one_of("detector", self.detector, DETECTORS)
 
-    def covers(self, model: ModelReport, finding: Finding) -> bool:
-        same = self.detector in (None, finding.detector) and self.target_class in (None, finding.target_class)
-        return same and self.sha256.lower() == model.sha256
+    def covers(self, story: Story) -> bool:
+        """A target names a backdoor. A detector only says who saw it, and others may see it too, or instead."""
+        if self.target_class is not None:
+            return self.target_class == story.target
+        return self.detector is None or self.detector in story.detectors
 
 
 def apply(model: ModelReport, allowances: Sequence[Allowance], today: date) -> ModelReport:
-    findings, warnings = [], list(model.warnings)
-    for finding in model.findings:
-        latest = max((a for a in allowances if a.covers(model, finding)), key=lambda a: a.expires, default=None)
+    entries = [entry for entry in allowances if entry.sha256.lower() == model.sha256]
+    accepted: dict[Finding, Acceptance] = {}
+    warnings = list(model.warnings)
+    for story in stories(model):
+        latest = max((entry for entry in entries if entry.covers(story)), key=lambda entry: entry.expires, default=None)
         if latest and latest.expires >= today:
-            finding = replace(finding, accepted=Acceptance(latest.reason, latest.expires.isoformat()))
+            accepted |= dict.fromkeys(story.findings, Acceptance(latest.reason, latest.expires.isoformat()))
         elif latest:
             warnings.append(f"The allow-list entry for this model expired on {latest.expires}.")
-        findings.append(finding)
-    model = replace(model, findings=tuple(findings), warnings=tuple(dict.fromkeys(warnings)))
-    if findings and all(finding.accepted for finding in findings):
+    model = replace(
+        model,
+        findings=tuple(replace(finding, accepted=accepted.get(finding)) for finding in model.findings),
+        suspects=tuple(replace(suspect, accepted=accepted.get(suspect)) for suspect in model.suspects),
+        warnings=tuple(dict.fromkeys(warnings)),
+    )
+    return _judged_again(model) if accepted and model.verdict != "error" else model
+
+
+def _judged_again(model: ModelReport) -> ModelReport:
+    if not all(finding.accepted for finding in model.findings):
+        return model
+    if model.reason and not model.reason.startswith(TOO_CLOSE):
         # Accepting a finding says nothing about the part of the scan that did not finish.
-        return replace(model, verdict="inconclusive" if model.reason else "accepted")
-    return model
+        return replace(model, verdict="inconclusive")
+    if not all(suspect.accepted for suspect in model.suspects):
+        return replace(model, verdict="inconclusive", reason=f"{TOO_CLOSE}: a suspect is not on the allow-list.")
+    return replace(model, verdict="accepted", reason=None)

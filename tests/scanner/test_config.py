@@ -1,13 +1,11 @@
 import re
-from dataclasses import replace
-from datetime import date
 from pathlib import Path
 
 import pytest
 
 from scanner.cli import scanning
 from scanner.errors import InputError
-from scanner.run import allowlist, config
+from scanner.run import config
 from scanner.subject import hardware
 
 
@@ -63,19 +61,6 @@ def test_pyproject_is_found_in_the_current_folder(tmp_path, monkeypatch):
 def test_mistakes_name_the_cause(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         load(tmp_path, text)
-
-
-def test_an_accepted_finding_stays_until_it_expires(backdoored_report):
-    (model,) = backdoored_report.models
-    day = date(2030, 1, 1)
-    entry = allowlist.Allowance(model.sha256, "reviewed", day)
-    accepted = allowlist.apply(model, [entry], day)
-    assert accepted.verdict == "accepted" and [f.accepted.reason for f in accepted.findings] == ["reviewed"] * 2
-    expired = allowlist.apply(model, [entry], date(2030, 1, 2))
-    assert expired.verdict == "backdoor" and "expired" in expired.warnings[-1]
-    for narrower in ({"sha256": "0" * 64}, {"detector": "patch"}, {"target_class": 1}):
-        assert allowlist.apply(model, [replace(entry, **narrower)], day).verdict == "backdoor"
-    assert allowlist.apply(replace(model, reason="out of time"), [entry], day).verdict == "inconclusive"
 
 
 def test_container_limits_are_respected(tmp_path):

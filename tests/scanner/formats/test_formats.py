@@ -13,25 +13,27 @@ from markdown_it import MarkdownIt
 
 from scanner.formats import FORMATS, table
 from scanner.formats.json import schema
-from scanner.report import Acceptance, ModelReport, Report
+from scanner.report import Acceptance, DetectorReport, ModelReport, Report
+from tests.reports import BACKDOORED, CLEAN, PATCH
 
 HOSTILE = "::error::x\n::error::y ##[error] <script>alert(1)</script> "
 HOSTILE += "[red]a[/red] [l](http://e.test) *b* `c` | ]]> &\x1b[2J\x00\udc80{0}"
-PUBLISHED = json.loads((Path(__file__).parents[2] / "docs" / "report.schema.json").read_text())
+PUBLISHED = json.loads((Path(__file__).parents[3] / "docs" / "report.schema.json").read_text())
 
 
 @pytest.fixture
-def zoo(backdoored_report):
-    (found,) = backdoored_report.models
+def zoo():
     others = [ModelReport(f"{verdict}.onnx", None, verdict, "a cause") for verdict in ("inconclusive", "error")]
-    return Report((replace(found, path="a-clean.onnx", verdict="clean", findings=()), *others, found))
+    return Report((CLEAN, *others, BACKDOORED))
 
 
 @pytest.fixture
-def hostile(backdoored_report):
-    (found,) = backdoored_report.models
-    finding = replace(found.findings[0], nodes=(HOSTILE,), accepted=Acceptance(HOSTILE, "2030-01-01"))
-    named = replace(found, path=HOSTILE, class_names=(HOSTILE,) * 10, warnings=(HOSTILE,), findings=(finding,))
+def hostile():
+    finding = replace(PATCH, nodes=(HOSTILE,), accepted=Acceptance(HOSTILE, "2030-01-01"))
+    suspect = replace(PATCH, target_class=None, pairs=((0, 1),), summary=HOSTILE)
+    detectors = (*BACKDOORED.detectors, DetectorReport("margin", "inconclusive", HOSTILE))
+    named = replace(BACKDOORED, path=HOSTILE, class_names=(HOSTILE,) * 10, warnings=(HOSTILE,), detectors=detectors)
+    named = replace(named, findings=(finding,), suspects=(suspect,))
     return Report((named, ModelReport(HOSTILE + "2", None, "error", HOSTILE)))
 
 
@@ -56,7 +58,7 @@ def test_json_follows_the_published_schema(zoo):
 
 def test_sarif_has_a_located_result_for_each_problem(zoo):
     (run,) = json.loads(FORMATS["sarif"].render(zoo))["runs"]
-    assert [r["ruleId"] for r in run["results"]] == ["lred/inconclusive", "lred/error", "lred/additive", "lred/patch"]
+    assert [r["ruleId"] for r in run["results"]] == ["lred/inconclusive", "lred/error", "lred/additive"]
     assert {r["ruleId"] for r in run["results"]} <= {rule["id"] for rule in run["tool"]["driver"]["rules"]}
     assert run["results"][1]["locations"][0]["physicalLocation"]["artifactLocation"]["uri"] == "error.onnx"
 
@@ -67,9 +69,9 @@ def test_junit_passes_only_what_is_clean(zoo):
 
 
 @pytest.mark.parametrize("name", ["json", "sarif", "junit", "markdown", "html"])
-def test_every_stored_format_records_what_was_scanned(backdoored_report, name):
-    (model,) = backdoored_report.models
-    text = FORMATS[name].render(backdoored_report)
+def test_every_stored_format_records_what_was_scanned(name):
+    model = BACKDOORED
+    text = FORMATS[name].render(Report((model,)))
     assert all(fact in text for fact in (model.sha256, model.images.sha256, "seed", model.versions["torch"]))
 
 
