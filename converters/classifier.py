@@ -1,9 +1,11 @@
 """The torch module that an ONNX classifier becomes."""
 
+import copy
 import math
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import cast
@@ -28,6 +30,12 @@ class _Lowered(nn.Module):
 
     def __init__(self, program: Program) -> None:
         super().__init__()
+        # `.to()` moves a module in place, and the program that we were given stays on the CPU.
+        steps = [
+            replace(step, function=copy.deepcopy(step.function)) if isinstance(step.function, nn.Module) else step
+            for step in program.steps
+        ]
+        program = replace(program, steps=tuple(steps))
         wide = widen(program)
         self.batched = wide is not None
         self.program = optimise(open_at_input(wide or program), in_place=self.batched)

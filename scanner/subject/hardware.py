@@ -1,16 +1,14 @@
-"""Which device a scan runs on, and how much of it to use."""
+"""How much of the machine a scan uses, and how torch is set up for it."""
 
 import ctypes
 import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import psutil
-
-from scanner.errors import InputError
 
 if TYPE_CHECKING:
     import torch
@@ -50,19 +48,6 @@ def tune_process(threads: int) -> None:
         libc.mallopt(_M_TRIM_THRESHOLD, 512 << 20)
 
 
-def device(name: str, slot: int = 0) -> "torch.device":
-    """Without an index, parallel workers take the GPUs in turn by their slot."""
-    import torch
-
-    gpus = torch.cuda.device_count() if name != "cpu" and torch.cuda.is_available() else 0
-    if name == "cpu" or (name == "auto" and not gpus):
-        return torch.device("cpu")
-    index = int(name.partition(":")[2] or slot % max(gpus, 1))
-    if index >= gpus:
-        raise InputError(f"--device {name} was asked for, but torch sees {gpus} CUDA devices. Use --device auto.")
-    return torch.device("cuda", index)
-
-
 def batch_size(where: "torch.device", bytes_per_image: int) -> int:
     """On a GPU, as many images as fit. On a CPU, enough to spread the fixed cost of each layer's call."""
     import torch
@@ -74,13 +59,49 @@ def batch_size(where: "torch.device", bytes_per_image: int) -> int:
 
 @contextmanager
 def exact_arithmetic() -> Iterator[None]:
-    """No TF32, which would trip the parity check, and no cuDNN kernel that varies from run to run."""
+    """Plain float32 whatever the caller has set, and the caller's settings back afterwards.
+
+    TF32 and autocast would trip the parity check, and some cuDNN kernels vary from run to run.
+    """
     import torch
 
-    precision = torch.get_float32_matmul_precision()
-    torch.set_float32_matmul_precision("highest")
-    try:
-        with torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False):
-            yield
-    finally:
-        torch.set_float32_matmul_precision(precision)
+    cudnn = torch.backends.cudnn
+    with ExitStack() as stack:
+        for name, value in (("enabled", True), ("benchmark", False), ("deterministic", True)):
+            stack.callback(setattr, cudnn, name, getattr(cudnn, name))
+            setattr(cudnn, name, value)
+        _forbid_tf32(stack)
+        stack.callback(torch.set_default_dtype, torch.get_default_dtype())
+        torch.set_default_dtype(torch.float32)
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
+        stack.enter_context(torch.inference_mode(False))
+        for kind in ("cpu", "cuda"):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
+def _forbid_tf32(stack: ExitStack) -> None:
+    """torch 2.9 added `fp32_precision`. Once a caller has used that, reading the older switches can raise."""
+    import torch
+
+    backends: Any = torch.backends
+    operators = []
+    if hasattr(backends, "fp32_precision"):
+        operators = [backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv]
+    else:
+        stack.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
+        backends.cudnn.allow_tf32 = False
+    for operator in operators:
+        stack.callback(_restore_precision, operator, operator.fp32_precision)
+    with suppress(RuntimeError):
+        stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.set_float32_matmul_precision("highest")
+    for operator in operators:
+        operator.fp32_precision = "ieee"
+
+
+def _restore_precision(operator: Any, precision: str) -> None:
+    operator.fp32_precision = "none"  # inherit it, if that is where it came from
+    if operator.fp32_precision != precision:
+        operator.fp32_precision = precision

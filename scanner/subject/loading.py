@@ -61,9 +61,12 @@ def load(sources: Sources, settings: Settings, device: torch.device) -> Loaded:
     warnings = []
     if classifier.signature.free_size and shape[1:] != size:
         warnings.append(f"The model takes any size, and was scanned at {shape[1]}x{shape[2]}. Set it with --size.")
+    reference = Reference(classifier)
+    if device.type == "cuda" and (note := reference.use_cuda(device.index)):
+        warnings.append(note)
     return Loaded(
         classifier=classifier,
-        reference=Reference(classifier),
+        reference=reference,
         device=device,
         batch=hardware.batch_size(device, classifier.to(device).activation_bytes),
         shape=shape,

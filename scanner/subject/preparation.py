@@ -11,7 +11,7 @@ from scanner.errors import Inconclusive
 from scanner.inputs.conventions import Convention
 from scanner.report import ImagesReport, ModelReport, Preprocessing
 from scanner.settings import Settings
-from scanner.subject import hardware, loading, preflight, preprocessing
+from scanner.subject import devices, loading, preflight, preprocessing
 from scanner.subject.clock import Clock
 from scanner.subject.loading import Loaded
 from scanner.subject.selection import Pool, Selection
@@ -39,8 +39,9 @@ def prepare(
     """Never raises. `work` estimates the whole scan from the number of classes, for the clock."""
     pool, subject, failure = None, None, None
     try:
-        device = hardware.device(settings.device, slot)
-        report = replace(report, device=device.type)
+        choice = devices.choose(settings.device, slot)
+        device = choice.device
+        report = _noted(replace(report, device=device.type), choice.note)
 
         loaded = loading.load(sources, settings, device)
         pool = loaded.pool
