@@ -3,7 +3,7 @@
 import posixpath
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -42,16 +42,21 @@ def _library() -> Iterator[Any]:
         ) from error
 
 
+def _listing(repo: str, revision: str | None) -> tuple[str, list[str]]:
+    """The commit that a revision means, and its files."""
+    with _library() as hub:
+        info = hub.HfApi().model_info(repo, revision=revision)
+    return info.sha, sorted(entry.rfilename for entry in info.siblings or [])
+
+
 def list_models(address: str) -> list[tuple[str, str]]:
     """Each model's name, and its address pinned to the commit that the revision means now."""
     repo, revision, inside = _parse(address)
-    with _library() as hub:
-        info = hub.HfApi().model_info(repo, revision=revision)
-    files = sorted(entry.rfilename for entry in info.siblings or [])
+    commit, files = _listing(repo, revision)
     wanted = [
         f for f in files if f.lower().endswith(".onnx") and (not inside or f == inside or f.startswith(f"{inside}/"))
     ]
-    return [(f"hf://{repo}{f'@{revision}' if revision else ''}/{f}", f"hf://{repo}@{info.sha}/{f}") for f in wanted]
+    return [(f"hf://{repo}{f'@{revision}' if revision else ''}/{f}", f"hf://{repo}@{commit}/{f}") for f in wanted]
 
 
 def download(address: str) -> Path:
@@ -67,8 +72,9 @@ def download(address: str) -> Path:
     folders = [folder, posixpath.dirname(folder)] if posixpath.basename(folder) == "onnx" else [folder]
     extras = [posixpath.join(place, config) for place in folders for config in (sidecar.PREPROCESSOR, sidecar.CONFIG)]
     extras += [posixpath.normpath(posixpath.join(folder, data)) for data in external.locations(files.read_model(path))]
+    # Only listed files: a mirror's 404 looks like an outage. Missing data is reported when the model is loaded.
+    _, listed = _listing(repo, commit)
     with _library() as hub:
-        for extra in extras:
-            with suppress(hub.errors.RemoteEntryNotFoundError):  # missing data is reported when the model is loaded
-                hub.hf_hub_download(repo, extra, revision=commit)
+        for extra in sorted(set(extras).intersection(listed)):
+            hub.hf_hub_download(repo, extra, revision=commit)
     return path

@@ -30,13 +30,13 @@ def hub(tmp_path, demo):
             path = self.path.partition("?")[0]
             name = path.removeprefix(f"/org/repo/resolve/{COMMIT}/")
             body = files.get(name)
-            if path == "/api/models/org/repo/revision/v1":
+            if path in ("/api/models/org/repo/revision/v1", f"/api/models/org/repo/revision/{COMMIT}"):
                 body = json.dumps(
                     {"id": "org/repo", "sha": COMMIT, "siblings": [{"rfilename": f} for f in files]}
                 ).encode()
             self.send_response(404 if body is None else 200)
-            if body is None:
-                self.send_header("X-Error-Code", "EntryNotFound" if "/resolve/" in path else "RepoNotFound")
+            if body is None and "/resolve/" not in path:  # like a mirror, it has no code for a missing file
+                self.send_header("X-Error-Code", "RepoNotFound")
             self.send_header("X-Repo-Commit", COMMIT)
             self.send_header("ETag", f'"{hashlib.sha1(body or b"").hexdigest()}"')
             self.send_header("Content-Length", str(len(body or b"")))
