@@ -1,8 +1,12 @@
 """The same jobs on a Dask cluster. Only paths travel: workers read models and images from shared storage."""
 
 import os
+import queue
+import time
 from collections.abc import Generator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from converters.errors import first_line
 from scanner.errors import InputError
@@ -12,7 +16,7 @@ from scanner.run.pool import MEMORY_SHARE
 from scanner.run.supervisor import Share, Supervisor
 from scanner.subject import hardware
 
-_WAIT = 30  # seconds, for the scheduler and for its first worker
+_WAIT = 30  # seconds, for the scheduler, for its first worker, and for another when the last one is gone
 
 
 def run(jobs: Sequence[Job], address: str, memory: int | None) -> Generator[tuple[int, ModelReport], None, None]:
@@ -25,18 +29,47 @@ def run(jobs: Sequence[Job], address: str, memory: int | None) -> Generator[tupl
         client.wait_for_workers(1, timeout=_WAIT)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler with workers answers at {address} ({first_line(error)}).") from error
-    with client:
-        futures = {client.submit(_scan, _anchored(job), memory, pure=False): index for index, job in enumerate(jobs)}
-        for future in distributed.as_completed(futures, loop=client.loop):
-            job = jobs[futures[future]]
-            try:
-                report = job.adopt(future.result())
-            except BaseException as error:  # Dask's CancelledError is no Exception
-                if isinstance(error, KeyboardInterrupt):
-                    raise
-                reason = f"the cluster lost this scan ({first_line(error)}). Check that every worker has lred-scanner."
-                report = job.report("error", reason)
-            yield futures[future], report
+    with client:  # closing it cancels whatever has not finished
+        yield from _results(client, jobs, memory)
+
+
+def _results(client: Any, jobs: Sequence[Job], memory: int | None) -> Generator[tuple[int, ModelReport], None, None]:
+    pending = {client.submit(_scan, _anchored(job), memory, pure=False): index for index, job in enumerate(jobs)}
+    finished: queue.Queue[Any] = queue.Queue()
+    for future in pending:
+        future.add_done_callback(finished.put)
+    patience = min([_WAIT, *(job.settings.timeout or _WAIT for job in jobs)])
+    staffed = time.monotonic()
+    while pending:
+        try:
+            future = finished.get(timeout=1)
+        except queue.Empty:
+            if _has_workers(client):
+                staffed = time.monotonic()
+            elif time.monotonic() - staffed > patience:
+                break  # Dask itself would keep the jobs waiting for ever
+        else:
+            index = pending.pop(future)
+            yield index, _report(future, jobs[index])
+    for index in pending.values():
+        reason = "the cluster has no workers left. Start some and run again: finished models are cached."
+        yield index, jobs[index].report("error", reason)
+
+
+def _has_workers(client: Any) -> bool:
+    with suppress(Exception):  # a scheduler that does not answer has none for us
+        return bool(client.nthreads(callback_timeout=_WAIT))
+    return False
+
+
+def _report(future: Any, job: Job) -> ModelReport:
+    try:
+        return job.adopt(future.result())
+    except KeyboardInterrupt:
+        raise
+    except BaseException as error:  # Dask's CancelledError is no Exception
+        fix = "Check that the scheduler and every worker are running, and have lred-scanner."
+        return job.report("error", f"the cluster lost this scan ({first_line(error)}). {fix}")
 
 
 def _anchored(job: Job) -> Job:
@@ -53,8 +86,10 @@ def _scan(job: Job, memory: int | None) -> ModelReport:
     at_once = worker.state.nthreads
     budget = worker.memory_manager.memory_limit or hardware.memory()
     share = Share(0, max(hardware.cores() // at_once, 1), memory or int(MEMORY_SHARE * budget / at_once))
+    # Dask cannot stop a thread. It only marks the task, when the client cancels it, exits or is killed.
+    task = worker.state.tasks[worker.get_current_task()]
     supervisor = Supervisor(share)
     try:
-        return supervisor.run(job)
+        return supervisor.run(job, None, lambda: task.state == "cancelled")
     finally:
         supervisor.stop()

@@ -31,7 +31,7 @@ def run(
             if cancel.is_set():
                 break
             try:
-                finished.put((index, supervisor.run(job, partial(watcher, index), cancel)))
+                finished.put((index, supervisor.run(job, partial(watcher, index), cancel.is_set)))
             except Exception as error:
                 supervisor.stop()
                 finished.put((index, job.report("error", explain(error))))

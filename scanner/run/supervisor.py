@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import IO, Any
@@ -20,7 +21,10 @@ from scanner.subject.clock import Progress
 
 # -P: a module in the current folder, which may be a downloaded one, must not shadow ours.
 COMMAND = [sys.executable, "-P", "-m", "scanner.run.worker"]
-_HUGE_PAGES = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}  # faster gradients; glibc reads it only at start-up
+_DEFAULTS = {
+    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",  # faster gradients; glibc reads it only at start-up
+    "TORCH_DISABLE_NATIVE_JIT": "1",  # torch's Triton kernels need a C compiler, which many GPU hosts lack
+}
 GRACE = 10.0  # seconds past --timeout, for the scan to stop by itself and keep its findings
 STALL = 900.0  # seconds without any progress
 _WORN = 512 << 20  # a worker that has grown this much since its first model is replaced
@@ -44,13 +48,13 @@ class Supervisor:
         self._messages: queue.Queue[Any] = queue.Queue()
         self._baseline = 0
 
-    def run(self, job: Job, progress: Progress | None = None, cancel: threading.Event | None = None) -> ModelReport:
+    def run(self, job: Job, progress: Progress | None, cancelled: Callable[[], bool]) -> ModelReport:
         process = self._process if self._process and self._process.poll() is None else self._start()
         assert process.stdin
         with suppress(OSError):  # a dead worker is noticed below
             pickle.dump((job, self._share.slot, self._share.threads), process.stdin)
             process.stdin.flush()
-        report, healthy = self._watch(job, process, progress, cancel or threading.Event())
+        report, healthy = self._watch(job, process, progress, cancelled)
         used = _memory(process)
         if report.detectors:
             self._baseline = self._baseline or used
@@ -70,11 +74,11 @@ class Supervisor:
     def _start(self) -> subprocess.Popen[bytes]:
         self.stop()
         self._process = subprocess.Popen(
-            COMMAND,
+            [*COMMAND, str(os.getpid())],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=None if os.environ.get("LRED_DEBUG") else subprocess.DEVNULL,
-            env={**_HUGE_PAGES, **os.environ, "OMP_NUM_THREADS": str(self._share.threads), "OPENBLAS_NUM_THREADS": "1"},
+            env={**_DEFAULTS, **os.environ, "OMP_NUM_THREADS": str(self._share.threads), "OPENBLAS_NUM_THREADS": "1"},
             start_new_session=True,  # Ctrl-C is ours to handle
         )
         self._messages = queue.Queue()
@@ -82,12 +86,12 @@ class Supervisor:
         return self._process
 
     def _watch(
-        self, job: Job, process: subprocess.Popen[bytes], progress: Progress | None, cancel: threading.Event
+        self, job: Job, process: subprocess.Popen[bytes], progress: Progress | None, cancelled: Callable[[], bool]
     ) -> tuple[ModelReport, bool]:
         """Wait for the report. The flag says whether the worker can take another job."""
         started = heard = time.monotonic()
         stage, timeout = "", job.settings.timeout
-        while not cancel.is_set():
+        while not cancelled():
             with suppress(queue.Empty):
                 message = self._messages.get(timeout=0.05)
                 if isinstance(message, ModelReport):

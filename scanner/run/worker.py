@@ -2,27 +2,21 @@
 
 import os
 import pickle
-import queue
 import sys
 import threading
 import time
-from typing import Any
+from contextlib import suppress
+
+import psutil
 
 from scanner.run.job import run_job
 
 
 def main() -> None:
+    """The one argument is the id of the process that started this one."""
     channel = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a library's print must not land in the channel
-    jobs: queue.Queue[Any] = queue.Queue()
     last = ("", 0.0)
-
-    def listen() -> None:
-        try:
-            while True:
-                jobs.put(pickle.load(sys.stdin.buffer))
-        finally:
-            os._exit(0)  # the parent is gone, perhaps by kill -9: do not outlive it
 
     def send(message: object) -> None:
         pickle.dump(message, channel)
@@ -34,11 +28,21 @@ def main() -> None:
             last = stage, time.monotonic()
             send((stage, done, left))
 
-    threading.Thread(target=listen, daemon=True).start()
-    while True:
-        job, slot, threads = jobs.get()
+    threading.Thread(target=_follow, args=(int(sys.argv[1]),), daemon=True).start()
+    # Read only between jobs. On Windows, a pending read of a pipe hangs the import of numpy or scipy.
+    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
+        job, slot, threads = pickle.load(sys.stdin.buffer)
         last = ("", 0.0)
         send(run_job(job, progress, slot, threads))
+
+
+def _follow(parent_id: int) -> None:
+    """Do not outlive the parent, even if kill -9 took it."""
+    with suppress(psutil.NoSuchProcess):
+        parent = psutil.Process(parent_id)
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.5)
+    os._exit(0)
 
 
 if __name__ == "__main__":
