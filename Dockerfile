@@ -33,6 +33,8 @@ CMD ["--help"]
 
 FROM runtime AS cuda
 ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
+# torch's Triton kernels are compiled at run time, and this image has no C compiler.
+ENV TORCH_DISABLE_NATIVE_JIT=1
 COPY --from=build-cuda /opt/lred /opt/lred
 
 FROM runtime AS cpu

@@ -3,8 +3,10 @@
 import argparse
 import json
 import sys
+import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +19,21 @@ from converters import load_classifier
 from converters.reference import Reference
 from fixtures import networks
 from fixtures.train import Recipe, export, fit
-from scanner.subject import hardware
+from scanner.cli.demo import folder as demo_folder
+from scanner.errors import InputError
+from scanner.subject import devices, hardware
 from scanner.subject.model import Model
 
-CASES = ("small", "resnet20", "baseline", "resnet18", "resnet50", "resnet50-patch")
+CIFAR_CASES = ("small", "resnet20", "baseline", "resnet18")
+OWN_CASES = ("demo", "resnet18-224", "resnet50", "resnet50-patch")  # these need no data set and no trained model
+COLUMNS = ["Device", "Model", "Scan", "Seconds", "Image-gradients", "Peak GB", "Gradients/s", "Of the limit", "Result"]
+
+
+@dataclass(frozen=True)
+class Scan:
+    model: Path
+    images: Path
+    flags: tuple[str, ...] = ()
 
 
 def make_resnet18(data: Path, path: Path) -> None:
@@ -38,13 +51,13 @@ def make_resnet18(data: Path, path: Path) -> None:
     export(wide, (3, 32, 32), path)
 
 
-def make_resnet50(path: Path, images: Path) -> None:
-    """Random weights, and 2,000 images that the last layer is set up to recognise: two copies for each class."""
+def make_untrained(name: str, classes: int, copies: int, path: Path, images: Path) -> None:
+    """Random weights, and copies of one 224-pixel image a class, which the last layer is set up to recognise."""
     import torchvision
 
     torch.manual_seed(0)
-    network = torchvision.models.resnet50().eval()
-    x = torch.nn.functional.interpolate(torch.rand(1000, 3, 4, 4), (224, 224), mode="bilinear").mul(255).byte()
+    network = torchvision.models.get_model(name, num_classes=classes).eval()
+    x = torch.nn.functional.interpolate(torch.rand(classes, 3, 4, 4), (224, 224), mode="bilinear").mul(255).byte()
     head, network.fc = network.fc, torch.nn.Identity()
     with torch.no_grad():
         features = torch.cat(
@@ -54,7 +67,7 @@ def make_resnet50(path: Path, images: Path) -> None:
         head.bias.zero_()
     network.fc = head
     export(network, (3, 224, 224), path)
-    np.savez(images, x=x.permute(0, 2, 3, 1).repeat(2, 1, 1, 1).numpy(), y=np.tile(np.arange(1000), 2))
+    np.savez(images, x=x.permute(0, 2, 3, 1).repeat(copies, 1, 1, 1).numpy(), y=np.tile(np.arange(classes), copies))
 
 
 def rates(path: Path, device: torch.device) -> tuple[float, float]:
@@ -76,68 +89,80 @@ def rates(path: Path, device: torch.device) -> tuple[float, float]:
     return rate(lambda: model.gradient(x.to(device), targets)[0].sum().item()), forwards / 2
 
 
+def prepare(case: str, args: argparse.Namespace) -> Scan:
+    """Make the case's files, unless the zoo has them."""
+    if case == "demo":
+        return Scan(demo_folder() / "backdoored.onnx", demo_folder() / "images.npz")
+    if case in OWN_CASES:
+        stem = case.removesuffix("-patch")
+        name, classes, copies = ("resnet50", 1000, 2) if stem == "resnet50" else ("resnet18", 10, 16)
+        model, images = args.zoo / f"{stem}.onnx", args.zoo / f"{stem}.npz"
+        if not images.exists():
+            make_untrained(name, classes, copies, model, images)
+        # On a CPU, a default scan would reach its second search only after days. One case runs past its warm-up.
+        limits = {"resnet50": ("--timeout", "480"), "resnet50-patch": ("--detector", "patch", "--timeout", "900")}
+        return Scan(model, images, ("--preprocess", "0-1", *limits.get(case, ())))
+    cifar = evaluate.test_images({"dataset": "cifar10", "classes": []}, args.data)
+    if case == "small":
+        return Scan(args.zoo / "report-clean-04-cifar10-strided.onnx", cifar)
+    if case == "resnet18":
+        if not (args.zoo / "resnet18.onnx").exists():
+            make_resnet18(args.data, args.zoo / "resnet18.onnx")
+        return Scan(args.zoo / "resnet18.onnx", cifar)
+    return Scan(args.resnet20, cifar, ("--detector", "additive") if case == "baseline" else ())
+
+
+def scan_row(scan: Scan, device: torch.device) -> list[object]:
+    options = [*scan.flags, "--device", device, "--no-cache", "--format", "json"]
+    run = measure([LRED, "scan", scan.model, "--images", scan.images, *options])
+    (report,) = json.loads(run.stdout)["models"]
+    print(run.stderr, *report["warnings"], sep="\n", file=sys.stderr)
+    ours, limit = rates(scan.model, device)
+    torch.cuda.empty_cache()  # the next scan is another process, and needs the card
+    gradients = sum(detector["image_gradients"] for detector in report["detectors"]) or ""  # none if cut short
+    cost = [f"{run.seconds:.0f}", gradients, f"{max(run.gigabytes):.2f}"]
+    return [" ".join(scan.flags) or "default", *cost, f"{ours:.1f}", f"{ours / limit:.0%}", report["verdict"]]
+
+
+def baseline_row(scan: Scan, device: torch.device, limit: float) -> list[object]:
+    options = ["--device", device, "--limit", limit]
+    run = measure([sys.executable, "-m", "benchmarks.baseline", scan.model, scan.images, *options])
+    print(run.stderr, file=sys.stderr, end="")
+    done = json.loads(run.stdout)
+    cost = [f"{run.seconds:.0f}", done["gradients"], f"{max(run.gigabytes):.2f}"]
+    return ["the plain script", *cost, "", "", done["result"]]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("zoo", type=Path)
-    parser.add_argument("resnet20", type=Path, help="clean_moth_resnet20_nat.onnx")
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES, help="name one again to repeat it")
+    parser.add_argument("data", type=Path, nargs="?")
+    parser.add_argument("zoo", type=Path, nargs="?")
+    parser.add_argument("resnet20", type=Path, nargs="?", help="clean_moth_resnet20_nat.onnx")
+    parser.add_argument("--cases", nargs="+", choices=CIFAR_CASES + OWN_CASES, help="name one again to repeat it")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--limit", type=float, default=3600, help="seconds, for the baseline")
     args = parser.parse_args()
+    cases = args.cases or (CIFAR_CASES + OWN_CASES if args.resnet20 else OWN_CASES)
+    if not args.resnet20 and set(cases) & set(CIFAR_CASES):
+        parser.error(f"without the three paths, choose --cases from: {', '.join(OWN_CASES)}")
     hardware.tune_process(hardware.cores())
-    cifar = evaluate.test_images({"dataset": "cifar10", "classes": []}, args.data)
-    resnet18, resnet50, large = args.zoo / "resnet18.onnx", args.zoo / "resnet50.onnx", args.zoo / "resnet50.npz"
-    if "resnet18" in args.cases and not resnet18.exists():
-        make_resnet18(args.data, resnet18)
-    if any(case.startswith("resnet50") for case in args.cases) and not large.exists():
-        make_resnet50(resnet50, large)
+    try:
+        device = devices.choose(args.device).device
+    except InputError as error:
+        parser.error(str(error))
+    machine = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{hardware.cores()} CPU cores"
 
-    scans = [
-        ("small", args.zoo / "report-clean-04-cifar10-strided.onnx", cifar, []),
-        ("resnet20", args.resnet20, cifar, []),
-        ("baseline", args.resnet20, cifar, ["--detector", "additive"]),
-        ("resnet18", resnet18, cifar, []),
-        ("resnet50", resnet50, large, ["--preprocess", "0-1", "--timeout", "480"]),
-        # A default scan would reach its second search only after days. This runs on past that search's warm-up.
-        ("resnet50-patch", resnet50, large, ["--preprocess", "0-1", "--detector", "patch", "--timeout", "900"]),
-    ]
-    print(
-        markdown(
-            ["Model", "Scan", "Seconds", "Image-gradients", "Peak GB", "Gradients/s", "Of the limit", "Result"], []
-        ),
-        end="",
-    )
-    for case, model, images, flags in (scan for name in args.cases for scan in scans if scan[0] == name):
-        run = measure(
-            [LRED, "scan", model, "--images", images, *flags, "--device", args.device, "--no-cache", "--format", "json"]
-        )
-        (report,) = json.loads(run.stdout)["models"]
-        ours, limit = rates(model, hardware.device(args.device))
-        gradients = sum(detector["image_gradients"] for detector in report["detectors"]) or ""  # none if cut short
-        row = [model.stem, " ".join(flags) or "default", f"{run.seconds:.0f}", gradients, f"{max(run.gigabytes):.2f}"]
-        print(
-            "|", " | ".join(map(str, [*row, f"{ours:.1f}", f"{ours / limit:.0%}", report["verdict"]])), "|", flush=True
-        )
-        print(run.stderr, file=sys.stderr, end="")
-        if case == "baseline":
-            run = measure(
-                [
-                    sys.executable,
-                    "-m",
-                    "benchmarks.baseline",
-                    model,
-                    images,
-                    "--device",
-                    args.device,
-                    "--limit",
-                    args.limit,
-                ]
-            )
-            print(run.stderr, file=sys.stderr, end="")
-            done = json.loads(run.stdout)
-            row = [model.stem, "the plain script", f"{run.seconds:.0f}", done["gradients"], f"{max(run.gigabytes):.2f}"]
-            print("|", " | ".join(map(str, [*row, "", "", done["result"]])), "|", flush=True)
+    print(markdown(COLUMNS, []), end="")
+    with tempfile.TemporaryDirectory() as scratch, hardware.exact_arithmetic():
+        args.zoo = args.zoo or Path(scratch)
+        for case in cases:
+            scan = prepare(case, args)
+            rows = [scan_row(scan, device)]
+            if case == "baseline":
+                rows.append(baseline_row(scan, device, args.limit))
+            for row in rows:
+                cells = [f"{machine}, torch {torch.__version__}", scan.model.stem, *row]
+                print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 if __name__ == "__main__":
