@@ -11,6 +11,9 @@ inputs:
   report-dir:
     description: Where lred.sarif, lred.json, lred.xml, lred.md and lred.html are written.
     default: lred-report
+  cache:
+    description: Keep results between runs, so that an unchanged model is not scanned again.
+    default: "true"
 outputs:
   exit-code:
     description: 0 clean, 1 backdoor, 2 error, 3 inconclusive.
@@ -19,31 +22,61 @@ runs:
   using: composite
   steps:
     - id: python
-      uses: actions/setup-python@v5
+      uses: actions/setup-python@v6
       with:
         python-version: "3.11"
         update-environment: false
-    - shell: bash
+    - id: install
+      shell: bash
       env:
         PYTHON: ${{ steps.python.outputs.python-path }}
+        INPUTS: ${{ toJSON(inputs) }}
       run: |
+        # This Python looks for its library where hosted runners keep it. Other runners and containers differ.
+        export LD_LIBRARY_PATH="$(dirname "$PYTHON")/../lib${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
+        bin="$RUNNER_TEMP/lred/bin"
+        [ "$RUNNER_OS" != Windows ] || bin="$RUNNER_TEMP/lred/Scripts"
         "$PYTHON" -P -m venv "$RUNNER_TEMP/lred"
-        "$RUNNER_TEMP/lred/bin/pip" install --quiet "$GITHUB_ACTION_PATH[hub]"
+        if [ "$RUNNER_OS" = Linux ] && ! nvidia-smi -L > /dev/null 2>&1; then
+          "$bin/pip" install --quiet torch torchvision --index-url https://download.pytorch.org/whl/cpu ||
+            echo "The CPU build of torch could not be fetched, so the default one is installed."
+        fi
+        "$bin/pip" install --quiet "$GITHUB_ACTION_PATH[hub]"
+        {
+          echo "bin=$bin"
+          echo "libraries=$LD_LIBRARY_PATH"
+          echo "key=lred-$RUNNER_OS-$(cksum <<< "$INPUTS" | cut -d ' ' -f 1)-"
+        } >> "$GITHUB_OUTPUT"
+    # A saved cache never changes, so each run restores the newest one and saves its own.
+    - if: inputs.cache == 'true'
+      uses: actions/cache/restore@v5
+      with:
+        path: ${{ runner.temp }}/lred-cache
+        key: ${{ steps.install.outputs.key }}${{ github.run_id }}-${{ github.run_attempt }}
+        restore-keys: ${{ steps.install.outputs.key }}
     - id: scan
       shell: bash
       # Inputs go through the environment. In the script's text, they would be code.
       env:
+        BIN: ${{ steps.install.outputs.bin }}
+        LIBRARIES: ${{ steps.install.outputs.libraries }}
         MODELS: ${{ inputs.models }}
         IMAGES: ${{ inputs.images }}
         CONFIG: ${{ inputs.config }}
         REPORTS: ${{ inputs.report-dir }}
       run: |
+        export LD_LIBRARY_PATH="$LIBRARIES" LRED_CACHE_DIR="${LRED_CACHE_DIR:-$RUNNER_TEMP/lred-cache}"
         arguments=(${IMAGES:+"--images=$IMAGES"} ${CONFIG:+"--config=$CONFIG"})
         for suffix in sarif json xml md html; do arguments+=("--output=$REPORTS/lred.$suffix"); done
         arguments+=(--)
         while read -r model; do [ -z "$model" ] || arguments+=("$model"); done <<< "$MODELS"
         code=0
-        "$RUNNER_TEMP/lred/bin/lred" scan "${arguments[@]}" || code=$?
+        "$BIN/lred" scan "${arguments[@]}" || code=$?
         [ ! -f "$REPORTS/lred.md" ] || cat -- "$REPORTS/lred.md" >> "$GITHUB_STEP_SUMMARY"
         echo "exit-code=$code" >> "$GITHUB_OUTPUT"
         exit "$code"
+    - if: always() && inputs.cache == 'true' && steps.scan.outputs.exit-code != ''
+      uses: actions/cache/save@v5
+      with:
+        path: ${{ runner.temp }}/lred-cache
+        key: ${{ steps.install.outputs.key }}${{ github.run_id }}-${{ github.run_attempt }}
