@@ -23,7 +23,7 @@ def picks(
     else:
         inputs = ["x", "", "target"] if target.dtype == np.float32 else ["x", "", "", "target"]
         how = {"coordinate_transformation_mode": coordinates, "nearest_mode": rounding}
-        opset, node = 19, helper.make_node("Resize", inputs, ["y"], keep_aspect_ratio_policy=policy, **how)  # type: ignore[arg-type]
+        opset, node = 19, helper.make_node("Resize", inputs, ["y"], keep_aspect_ratio_policy=policy, **how)
     x, y = (helper.make_tensor_value_info(name, TensorProto.INT32, None) for name in "xy")
     graph = helper.make_graph([node], "resize", [x], [y], [numpy_helper.from_array(target, "target")])
     model = helper.make_model(graph, ir_version=9, opset_imports=[helper.make_opsetid("", opset)])

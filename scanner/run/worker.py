@@ -30,10 +30,11 @@ def main() -> None:
 
     threading.Thread(target=_follow, args=(int(sys.argv[1]),), daemon=True).start()
     # Read only between jobs. On Windows, a pending read of a pipe hangs the import of numpy or scipy.
-    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
-        job, slot, threads = pickle.load(sys.stdin.buffer)
-        last = ("", 0.0)
-        send(run_job(job, progress, slot, threads))
+    with suppress(EOFError):
+        while True:
+            job, slot, threads = pickle.load(sys.stdin.buffer)
+            last = ("", 0.0)
+            send(run_job(job, progress, slot, threads))
 
 
 def _follow(parent_id: int) -> None:
