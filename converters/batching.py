@@ -15,6 +15,7 @@ _IMAGE_BY_IMAGE = {
     *("Conv", "com.microsoft.FusedConv", "BatchNormalization", "InstanceNormalization", "GroupNormalization", "LRN"),
     *("MaxPool", "AveragePool", "GlobalAveragePool", "GlobalMaxPool", "Identity", "Cast", "Dropout"),
     *("Relu", "LeakyRelu", "Elu", "Selu", "Gelu", "Erf", "Sigmoid", "Tanh", "HardSigmoid", "HardSwish", "Swish"),
+    "ImageScaler",
 }
 
 

@@ -13,7 +13,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from converters import files, graph, signature
+from converters import files, graph, metadata, signature
 from converters.batching import widen
 from converters.bounds import open_at_input
 from converters.errors import LimitError, ModelError, first_line
@@ -75,7 +75,8 @@ class Classifier(nn.Module):
         for self.signature in signature.candidates(checked, size):
             try:
                 probes = self._probes()
-                program, failures = lower(checked, probes[0])
+                batched = signature.with_batch_axis(checked) if self.signature.unbatched else checked
+                program, failures = lower(batched, probes[0])
                 self.head = find_head(program, failures, scores, probes)
                 break
             except LimitError:
@@ -85,7 +86,8 @@ class Classifier(nn.Module):
         else:
             raise errors[0]
         self.program = program  # as the file has it: every output, nothing rewritten
-        self._graph = checked if self.signature.free_size else None
+        self.exporter, self.metadata = str(model.producer_name), metadata.read(model, self.head.classes)
+        self._graph = batched if self.signature.free_size else None
         self._by_shape = nn.ModuleDict({str(self.signature.shape): _Lowered(program.computing([self.head.value]))})
         self.eval()
 

@@ -11,18 +11,8 @@ from google.protobuf.message import DecodeError
 
 from converters import external, limits
 from converters.errors import ModelError
+from converters.other_formats import OTHER_FORMATS
 
-_TORCH = "a PyTorch checkpoint", "torch.onnx.export(model, (example,), 'model.onnx')"
-_KERAS = "a Keras model", "model.export('model.onnx', format='onnx')"
-_OTHER_FORMATS = {
-    **dict.fromkeys([".pt", ".pth", ".ckpt", ".th", ".bin", ".pt2"], _TORCH),
-    **dict.fromkeys([".h5", ".hdf5", ".keras"], _KERAS),
-    **dict.fromkeys([".pkl", ".pickle", ".joblib"], ("a pickle", "skl2onnx.to_onnx or torch.onnx.export")),
-    ".safetensors": ("weights without a graph (safetensors)", "optimum-cli export onnx --model FOLDER OUT"),
-    ".tflite": ("a TensorFlow Lite model", "python -m tf2onnx.convert --tflite FILE --output model.onnx"),
-    ".pb": ("a TensorFlow graph", "python -m tf2onnx.convert --saved-model FOLDER --output model.onnx"),
-    ".ort": ("in onnxruntime's own format", "the tool that made the .onnx file it came from"),
-}
 _PROTOBUF_BYTES = 2 << 30
 
 
@@ -111,8 +101,8 @@ def _refuse_by_header(path: Path, head: bytes) -> None:
 
 
 def _refuse_format(suffix: str) -> None:
-    if suffix in _OTHER_FORMATS:
-        what, how = _OTHER_FORMATS[suffix]
+    if suffix in OTHER_FORMATS:
+        what, how = OTHER_FORMATS[suffix]
         raise ModelError(f"this is {what}, which is never loaded. Export it to ONNX with {how}.")
 
 

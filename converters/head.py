@@ -57,8 +57,15 @@ def find_head(program: Program, failures: dict[str, ModelError], wanted: str | N
         raise ModelError(f"there is no output {wanted!r}. Choose --scores from: {', '.join(map(repr, names))}.")
     batch = len(probes[0])
     values = dict(zip(program.outputs, program.run(probes[0]), strict=True))
-    usable = [name for name in values if wanted in (None, name) and _is_scores(name, values[name], program, batch)]
+    ranked = _ranked(program)
+    usable = [name for name in values if wanted in (None, name) and name not in ranked]
+    usable = [name for name in usable if _is_scores(name, values[name], program, batch)]
     if not usable:
+        if tops := [name for name in values if wanted in (None, name) and name in ranked]:
+            raise ModelError(
+                f"the file outputs only the top label or its confidence ({', '.join(map(repr, tops[:5]))}), not a "
+                f"score for each of its {ranked[tops[0]] // batch} classes. Export it with its logits as an output."
+            )
         for name, failure in failures.items():
             if wanted in (None, name):
                 raise failure
@@ -83,6 +90,26 @@ def find_head(program: Program, failures: dict[str, ModelError], wanted: str | N
                 return head
     sums_to_one = columns > 1 and scores.min() >= 0 and (scores.sum(1) - 1).abs().max() < 0.02
     return Head(output, output, "probabilities" if sums_to_one else "logits", columns)
+
+
+def _ranked(program: Program) -> dict[str, int]:
+    """The values that tell only of the top classes, each with the number of scores that those were picked from."""
+    ranked: dict[str, int] = {}
+    batch = program.shapes[program.input][0]
+    sorted_values = {step.inputs[0] for step in program.steps if step.op in _RANKINGS}
+    for step in program.steps:
+        variables = [name for name in step.inputs if name in program.shapes]
+        shape, before = program.shapes[variables[0]], program.producers.get(variables[0])
+        is_vector = math.prod(shape) == batch * max(shape, default=1)
+        of_classes = variables[0] in sorted_values or (before is not None and before.op in ("Softmax", "LogSoftmax"))
+        sources = [ranked[name] for name in variables if name in ranked]
+        if is_vector and not sources and (step.op in _RANKINGS or (step.op == "ReduceMax" and of_classes)):
+            ranked.update(dict.fromkeys(step.outputs, math.prod(shape)))
+        elif step.op.startswith("Gather") and step.inputs[1] in ranked:
+            ranked.update(dict.fromkeys(step.outputs, ranked[step.inputs[1]]))
+        elif len(sources) == len(variables) and step.op not in ("Gemm", "MatMul", "Conv"):
+            ranked.update(dict.fromkeys(step.outputs, sources[0]))
+    return ranked
 
 
 def _is_scores(name: str, value: Tensor, program: Program, batch: int) -> bool:

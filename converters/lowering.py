@@ -88,7 +88,7 @@ class _Run:
             raise LimitError(f"{node}: {error}") from error
         except Exception as error:
             cause = str(error) if isinstance(error, ModelError) else f"it cannot be run ({first_line(error)})"
-            failure = ModelError(f"{node}: {cause.rstrip('.')}. Export the plain classifier, in evaluation mode.")
+            failure = ModelError(f"{node}: {cause.rstrip('.')}. {_advice(node, cause)}")
         for name in node.outputs:
             if name and name not in self.values:
                 self.failures[name] = failure or ModelError(f"{node}: its output {name!r} is not supported.")
@@ -144,6 +144,18 @@ class _Run:
         if step.op not in _SHAPE_ONLY and any(name in self.shapes for name in variable):
             self.shapes.update({name: tuple(value.shape) for name, value in results.items()})
             self.steps.append(step)
+
+
+def _advice(node: Node, cause: str) -> str:
+    if node.op in ("Loop", "Scan") or "Sequence" in node.op:
+        return "Export the model by tracing it, with a fixed input size, so that its loops are unrolled."
+    if node.op.startswith(("Random", "Bernoulli", "Multinomial")) or "training" in cause:
+        return "Export the model in evaluation mode, without random steps."
+    if node.op.startswith("ai.onnx.ml."):
+        return "Trees, support vector machines and other classical models cannot be scanned."
+    if "cannot be run" in cause:
+        return "If the model needs a certain image size, give --size. Otherwise export it again."
+    return "Export the plain classifier, without this step or with another opset."
 
 
 def _choose(condition: Tensor, then: Tensor, otherwise: Tensor) -> Tensor:

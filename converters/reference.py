@@ -101,8 +101,8 @@ class Reference:
         return torch.from_numpy(np.concatenate([self._run(session, part) for part in parts])[: len(x)])
 
     def _run(self, session: onnxruntime.InferenceSession, x: np.ndarray) -> np.ndarray:
-        head = self._classifier.head
-        (scores,) = session.run([head.output], {self._classifier.signature.name: x})
+        head, signature = self._classifier.head, self._classifier.signature
+        (scores,) = session.run([head.output], {signature.name: x[0] if signature.unbatched else x})
         if isinstance(scores, list):  # ZipMap: one dictionary an image
             names = self._classifier.program.producers[head.output].attributes
             keys = names.get("classlabels_int64s") or [name.decode() for name in names["classlabels_strings"]]

@@ -31,6 +31,8 @@ def scan(
     seed: int = 0,
     device: str = "auto",
     timeout: float | None = None,
+    resize: str = "auto",
+    pixel_max: float | None = None,
 ) -> Report:
     """Scan one model in this process. The arguments are the flags of `lred scan`.
 
@@ -54,5 +56,7 @@ def scan(
         seed=seed,
         device=device,
         timeout=timeout,
+        resize=resize,
+        pixel_max=pixel_max,
     )
     return Report((run_job(Job(os.fspath(model), os.fspath(model), settings)),))

@@ -29,9 +29,12 @@ class Settings:
     seed: int = 0
     device: str = "auto"
     timeout: float | None = None
+    resize: str = "auto"
+    pixel_max: float | None = None
 
     def __post_init__(self) -> None:
         one_of("preprocessing", self.preprocess, ["auto", *CONVENTIONS])
+        one_of("way to resize", self.resize, ["auto", "squash", "crop"])
         for name in self.detectors:
             one_of("detector", name, DETECTORS)
         for flag, values in (("mean", self.mean), ("std", self.std)):
@@ -43,6 +46,7 @@ class Settings:
             "--images and --labels must not be empty": "" not in (self.images, self.labels),
             "--std must be above 0": min(self.std or [1]) > 0,
             "--size must be at least 1x1": min(self.size or [1]) > 0,
+            "--pixel-max must be above 0, such as 4095": self.pixel_max is None or 0 < self.pixel_max < math.inf,
             "--per-class must be at least 1": self.per_class >= 1,
             "--step must be between 0.00001 and 1": self.step is None or 1e-5 <= self.step <= 1,
             "--alpha must be between 0 and 1, such as 0.05": 0 < self.alpha < 1,

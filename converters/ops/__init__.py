@@ -1,6 +1,17 @@
 """ONNX operators in torch, one family a file. Importing a family adds it to the table."""
 
-from converters.ops import elementwise, fused, layers, quantised, reductions, resampling, shapes, windows
+from converters.ops import (
+    elementwise,
+    fused,
+    layers,
+    quantised,
+    recurrent,
+    reductions,
+    resampling,
+    retired,
+    shapes,
+    windows,
+)
 from converters.ops.table import TABLE, Operator
 
 __all__ = [
@@ -10,8 +21,10 @@ __all__ = [
     "fused",
     "layers",
     "quantised",
+    "recurrent",
     "reductions",
     "resampling",
+    "retired",
     "shapes",
     "windows",
 ]

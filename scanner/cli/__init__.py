@@ -50,15 +50,19 @@ def scan(
     ],
     images: Annotated[
         str | None,
-        _option(
-            "PATH", "Clean images: a folder (of class folders), a .csv or an .npz. Without them, the scan is weaker."
-        ),
+        _option("PATH", "Clean images: a folder, zip, tar, table, Parquet or NumPy file. Without, the scan is weaker."),
     ] = None,
     labels: Annotated[str | None, _option("FILE", "Class names in the model's order: text, JSON or CSV.")] = None,
     preprocess: Annotated[str | None, _option("NAME", f"auto (default), or one of: {', '.join(CONVENTIONS)}.")] = None,
     mean: Annotated[str | None, _option("R,G,B", "Mean to subtract, on the 0-1 pixel scale.")] = None,
     std: Annotated[str | None, _option("R,G,B", "Deviation to divide by, on the 0-1 pixel scale.")] = None,
     size: Annotated[str | None, _option("HxW", "Image size, where the model leaves it open.")] = None,
+    resize: Annotated[
+        str | None, _option("HOW", "auto (default), squash or crop: for images of another shape than the model's.")
+    ] = None,
+    pixel_max: Annotated[
+        float | None, _option("VALUE", "The value of white, such as 4095 for 12 bits (default: worked out).")
+    ] = None,
     scores: Annotated[str | None, _option("NAME", "The output with the class scores, where there are several.")] = None,
     per_class: Annotated[int | None, _option("N", "Images of each class to fit triggers on (default 8).")] = None,
     detector: Annotated[
@@ -103,6 +107,8 @@ def scan(
         "images": images,
         "labels": labels,
         "preprocess": preprocess,
+        "resize": resize,
+        "pixel_max": pixel_max,
         "scores": scores,
         "per_class": per_class,
         "step": step,

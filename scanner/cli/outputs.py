@@ -7,14 +7,14 @@ from pathlib import Path
 from scanner.cli import terminal
 from scanner.errors import InputError
 from scanner.formats import FORMATS, triggers
-from scanner.inputs.listing import SUFFIXES
+from scanner.inputs.items import SUFFIXES
 from scanner.inputs.sidecar import CONFIG, PREPROCESSOR
 from scanner.report import Report
 from scanner.run.writing import write_atomically
 from scanner.settings import one_of
 
 Destination = tuple[str, Path | None]  # a format, and its file or None for standard output
-_NEVER_REPORTS = (".onnx", ".data", ".onnx_data", ".npz", *SUFFIXES)
+_NEVER_REPORTS = (".onnx", ".data", ".onnx_data", ".npz", ".npy", ".parquet", *SUFFIXES)
 
 
 def plan(formats: list[str], files: list[Path], trigger_folder: Path | None, inputs: set[Path]) -> list[Destination]:

@@ -3,11 +3,14 @@
 import hashlib
 import random
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from scanner.inputs.listing import Item, Listing, list_images
+from scanner.errors import InputError
+from scanner.inputs.items import Item, Packed
+from scanner.inputs.listing import list_images
 
 HELD_OUT = 8  # images a class, for trying a trigger on images that it was not fitted on
 _IMAGES = 1000  # with many classes, each gets fewer images
@@ -17,8 +20,11 @@ _UNLABELLED = 2000
 @dataclass(frozen=True)
 class Candidates:
     path: str
-    by_label: Listing
+    by_label: dict[str | None, list[Item]]  # None holds the unlabelled images
     sha256: str  # of their labels and bytes
+    notes: tuple[str, ...] = ()  # these three are the listing's
+    order: tuple[str, ...] = ()
+    empty: tuple[str, ...] = ()
 
     @property
     def labelled(self) -> bool:
@@ -32,24 +38,33 @@ def quota(per_class: int, classes: int) -> tuple[int, int]:
 
 
 def draw(path: str, per_class: int, seed: int) -> Candidates:
-    listing = list_images(Path(path))
-    # Spares replace the images that the model gets wrong.
-    count = _UNLABELLED if None in listing else max(3 * sum(quota(per_class, len(listing))), 10)
+    try:
+        listing = list_images(Path(path))
+        # Spares replace the images that the model gets wrong.
+        count = max(3 * sum(quota(per_class, len(listing.by_label))), 10) if listing.labelled else _UNLABELLED
+        keys = {
+            label: random.Random(seed).sample(listing.by_label[label], min(count, len(listing.by_label[label])))
+            for label in sorted(listing.by_label, key=str)
+        }
+        items = iter(listing.fetch([key for drawn in keys.values() for key in drawn]))
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename or path}: {error.strerror}. Check its permissions.") from error
+    chosen = {label: list(islice(items, len(drawn))) for label, drawn in keys.items()}
     sha = hashlib.sha256()
-    chosen: Listing = {}
-    for label in sorted(listing, key=str):
-        items = listing[label]
-        chosen[label] = random.Random(seed).sample(items, min(count, len(items)))
-        sha.update(ascii((label, len(chosen[label]))).encode())
-        for item in chosen[label]:
+    for label, drawn in chosen.items():
+        sha.update(ascii((label, len(drawn))).encode())
+        for item in drawn:
             sha.update(_digest(item))
-    return Candidates(path, chosen, sha.hexdigest())
+    return Candidates(path, chosen, sha.hexdigest(), listing.notes, listing.order, listing.empty)
 
 
 def _digest(item: Item) -> bytes:
     if isinstance(item, np.ndarray):
-        return hashlib.sha256(str(item.shape).encode() + item.tobytes()).digest()
+        kind = "" if item.dtype == np.uint8 else item.dtype.str
+        return hashlib.sha256(f"{item.shape}{kind}".encode() + item.tobytes()).digest()
     try:
+        if isinstance(item, Packed):
+            return hashlib.sha256(item.read()).digest()
         if Path(item).is_file():
             with open(item, "rb") as file:
                 return hashlib.file_digest(file, "sha256").digest()

@@ -1,55 +1,90 @@
-"""One image file or array -> 8-bit pixels of the size that the model takes."""
+"""One image file or array -> an 8-bit image. Pillow raises many types for a corrupt file."""
 
+import io
 import os
+import re
+import sys
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
 
-from scanner.inputs.listing import Item
+from scanner.inputs.items import FORMATS, Item, Packed
 
-_FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "PPM")
+_FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "PPM", "GIF", "AVIF")
+_WIDE_COLOUR = re.compile(r"(RGB[AX]?);16([BLN])")
 
-
-@dataclass(frozen=True)
-class Geometry:
-    """Resize, then take the centre at the model's size. With no `resize`, go straight to that size."""
-
-    resize: int | tuple[int, int] | None = None  # the shorter edge, or (height, width)
-    resample: int = Image.Resampling.BILINEAR
-
-    def __str__(self) -> str:
-        if isinstance(self.resize, int):
-            return f"shorter edge to {self.resize}, then centre crop"
-        return "resize to {}x{}, then centre crop".format(*self.resize) if self.resize else "resize"
-
-    def fit(self, image: Image.Image, shape: tuple[int, int, int]) -> np.ndarray:
-        """Return uint8 pixels of shape (channels, height, width)."""
-        channels, height, width = shape
-        image = image.convert("L" if channels == 1 else "RGB")
-        if isinstance(self.resize, int):
-            size = tuple(min(self.resize * side // min(image.size), 16 * self.resize) for side in image.size)
-        else:
-            size = (self.resize or (height, width))[::-1]
-        left, top = (size[0] - width) // 2, (size[1] - height) // 2
-        image = image.resize((size[0], size[1]), self.resample).crop((left, top, left + width, top + height))
-        return np.asarray(image).reshape(height, width, channels).transpose(2, 0, 1)
+FILES = "8-bit file"  # a kind of their own, which only the user can give another white
+Whites = Mapping[str, float]  # the value that is white, for each `kind` of deep image
 
 
-def decode(item: Item) -> Image.Image:
-    """Return an upright 8-bit grey or RGB image. Pillow raises many types for a corrupt file."""
+def decode(item: Item, whites: Whites) -> Image.Image:
+    """Return an upright 8-bit grey or RGB image."""
+    values = deep_values(item)
+    if values is not None:
+        values = np.rint(values.astype(np.float64) / whites[kind(values)] * 255).clip(0, 255).astype(np.uint8)
+        return Image.fromarray(values[..., 0] if values.shape[2] == 1 else values)
+    assert not isinstance(item, np.ndarray)
+    with _opened(item) as file:
+        image = ImageOps.exif_transpose(file)
+        image = image.convert("L" if image.mode in ("1", "L", "LA") else "RGB")
+    white = whites.get(FILES, 255)
+    return image if white == 255 else image.point(lambda value: min(round(value / white * 255), 255))
+
+
+def kind(values: np.ndarray) -> str:
+    """Images of one kind share a range."""
+    return "floating-point" if values.dtype.kind == "f" else f"{8 * values.dtype.itemsize}-bit"
+
+
+def deep_values(item: Item) -> np.ndarray | None:
+    """The numbers (height, width, channels) of an array, or of a file with more than 8 bits. None for other files."""
     if isinstance(item, np.ndarray):
-        return Image.fromarray(item[..., 0] if item.shape[2] == 1 else item[..., :3])
-    if not os.path.isfile(item):
+        return item[..., :3]
+    with _opened(item) as file:
+        if file.mode.startswith("I") or file.mode == "F":  # Pillow's own conversion clips these at 255
+            return np.asarray(ImageOps.exif_transpose(file))[..., None]
+        if not _has_wide_colour(file):
+            return None
+        high = np.asarray(ImageOps.exif_transpose(file), np.uint16)
+    with _opened(item) as file:
+        _swap_bytes(file)
+        return (high << 8 | np.asarray(ImageOps.exif_transpose(file)))[..., :3]
+
+
+@contextmanager
+def _opened(item: str | Packed) -> Iterator[ImageFile.ImageFile]:
+    if isinstance(item, str) and not os.path.isfile(item):
         raise FileNotFoundError("no such file")
+    Image.init()
+    formats = [name for name in _FORMATS if name in Image.OPEN]  # AVIF came with Pillow 11.2
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("error", Image.DecompressionBombWarning)
-        with Image.open(item, formats=_FORMATS) as file:
-            image = ImageOps.exif_transpose(file)
-        if image.mode.startswith("I") or image.mode == "F":  # Pillow's own conversion clips these at 255
-            values = np.asarray(image, np.float64)
-            white = 65535 if image.mode != "F" else 1 if values.max() <= 1 else 255
-            return Image.fromarray(np.rint(values / white * 255).clip(0, 255).astype(np.uint8))
-        return image.convert("L" if image.mode in ("1", "L", "LA") else "RGB")
+        try:
+            file = Image.open(item if isinstance(item, str) else io.BytesIO(item.read()), formats=formats)
+        except UnidentifiedImageError:
+            raise ValueError(f"it is not a {FORMATS} file") from None
+        with file:
+            yield file
+
+
+def _raw_mode(arguments: object) -> str:
+    return str(arguments[0] if isinstance(arguments, tuple) and arguments else arguments)
+
+
+def _has_wide_colour(file: ImageFile.ImageFile) -> bool:
+    return bool(file.tile) and all(_WIDE_COLOUR.fullmatch(_raw_mode(tile[3])) for tile in file.tile)
+
+
+def _swap_bytes(file: ImageFile.ImageFile) -> None:
+    """Pillow keeps only the high byte of 16-bit colour. Told the opposite byte order, it keeps the low one."""
+    tiles = []
+    for tile in file.tile:
+        mode = _raw_mode(tile.args)
+        big = mode[-1] == "B" or (mode[-1] == "N" and sys.byteorder == "big")
+        mode = mode[:-1] + ("L" if big else "B")
+        tiles.append(tile._replace(args=(mode, *tile.args[1:]) if isinstance(tile.args, tuple) else mode))
+    file.tile = tiles

@@ -1,111 +1,81 @@
 """List the images at a path, without decoding any."""
 
-import os
-import zipfile
-from collections.abc import Iterator
+import re
+from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-
 from scanner.errors import InputError
-from scanner.inputs.text import as_index, fold, read_rows
+from scanner.inputs.archives import Tar, Zip
+from scanner.inputs.items import FORMATS, Listing, is_image
+from scanner.inputs.layouts import arrays, folders, parquet, tables
+from scanner.inputs.stores import Disk, Folder, Store
 
-SUFFIXES = (".png", ".jpg", ".jpeg", ".jfif", ".webp", ".bmp", ".tif", ".tiff", ".ppm", ".pgm", ".pnm")
-_LABEL_HEADINGS = ("label", "class", "classid", "class id", "class name", "category", "target", "y")
-
-Item = str | np.ndarray  # a file's path, or one image of an array
-Listing = dict[str | None, list[Item]]  # by label; None holds unlabelled images
-
-
-def list_images(path: Path) -> Listing:
-    try:
-        if path.is_dir():
-            listing = _folder(path)
-        elif not path.is_file():
-            raise InputError(f"there are no images at {path}. Give a folder, a .csv or an .npz file.")
-        elif path.suffix.lower() == ".npz":
-            listing = _arrays(path)
-        elif path.suffix.lower() in (".csv", ".tsv", ".txt"):
-            listing = _table(path)
-        else:
-            raise InputError(f"{path} is not a folder, a .csv or an .npz file. Give one of those to --images.")
-    except OSError as error:
-        raise InputError(f"cannot read {error.filename or path}: {error.strerror}. Check its permissions.") from error
-    if not any(listing.values()):
-        raise InputError(f"{path} holds no images. Use PNG, JPEG, WebP, BMP, TIFF or PPM files.")
-    return listing
+_PICKLES = re.compile(r"(.*/)?(data_batch_\d|test_batch|batches\.meta|meta|.*\.(pkl|pickle|p|pt|pth))", re.IGNORECASE)
+_KINDS = "a folder, a zip or tar file, a .csv or .jsonl table, a .parquet, an .npz or an .npy"
 
 
-def _visible(name: str) -> bool:
-    return not name.startswith((".", "__MACOSX", "@eaDir"))
-
-
-def _files(folder: Path) -> Iterator[Item]:
-    for parent, folders, names in os.walk(folder):
-        folders[:] = sorted(filter(_visible, folders))
-        yield from (os.path.join(parent, n) for n in sorted(names) if _visible(n) and n.lower().endswith(SUFFIXES))
+def _files(store: Store, top: Folder | None = None) -> Listing:
+    top = top or store.tree()
+    files = list(top.all_files())
+    if any(map(is_image, files)):
+        return folders.read(store, top)
+    if any(map(_PICKLES.fullmatch, files)):
+        raise _pickled(store.shown())
+    if inner := next((name for name in files if _reader(name) and not name.lower().endswith(tables.SUFFIXES)), None):
+        advice = "Give that to --images." if isinstance(store, Disk) else "Unpack that, and give it to --images."
+        raise InputError(f"{store.shown()} holds no image files, but it has {inner!r}. {advice}")
+    others = f" (it has {folders.counted(Counter(map(folders.suffix_of, files)))})" if files else ""
+    raise InputError(f"{store.shown()} holds no images{others}. Use {FORMATS} files.")
 
 
 def _folder(path: Path) -> Listing:
-    folders = [child for child in sorted(path.iterdir()) if _visible(child.name) and child.is_dir()]
-    if {child.name.lower() for child in folders} >= {"train"} and len(folders) <= 4:
-        splits = {"train", "test", "val", "valid", "validation"}
-        if all(child.name.lower() in splits for child in folders):
-            raise InputError(f"{path} holds data set splits, not classes. Give one of them, such as {folders[0]}.")
-    listing: Listing = {child.name: list(_files(child)) for child in folders}
-    return listing if any(listing.values()) else {None: list(_files(path))}
+    store = Disk(path)
+    top = store.tree()
+    shards = [name for name in top.all_files() if name.lower().endswith(".parquet")]
+    if len(shards) > 0 and sum(map(is_image, top.all_files())) < 10:  # a few are a data set card's pictures
+        return parquet.read_folder(path, shards)
+    return _files(store, top)
 
 
-def _table(path: Path) -> Listing:
-    rows = read_rows(path)
-    if rows and len(rows[0]) == 1 and all(not row[0].lower().endswith(SUFFIXES) for row in rows):
-        rows = [row[0].rsplit(maxsplit=1) for row in rows]  # "path label", as Caffe wrote it
-    cells = [(r, c) for r, row in enumerate(rows[:5]) for c, cell in enumerate(row) if cell.lower().endswith(SUFFIXES)]
-    if not cells:
-        raise InputError(f"{path} has no column of image paths. Write one `path,label` row for each image.")
-    first, file_column = cells[0]
-    heading = [fold(cell) for cell in rows[first - 1]] if first else []
-    others = [column for column in range(len(rows[first])) if column != file_column]
-    named = [heading.index(word) for word in _LABEL_HEADINGS if word in heading]
-    if len(others) > 1 and not named:
-        raise InputError(f"{path} has several columns that could be the label. Head the right one `label`.")
-    label_column = next(iter(named or others), None)
-    listing: Listing = {}
-    for row in rows[first:]:
-        if row == rows[first - 1] and first:
-            continue  # the heading again, where two files were joined
-        label = None if label_column is None else "".join(row[label_column : label_column + 1])
-        if label == "" or not row[file_column]:
-            raise InputError(f"{path}: the row {', '.join(row)!r} lacks a path or a label. Complete or remove it.")
-        number = as_index(label)
-        file = os.path.join(path.parent, row[file_column].replace("\\", "/"))
-        listing.setdefault(label if number is None else str(number), []).append(file)
+READERS: dict[tuple[str, ...], Callable[[Path], Listing]] = {
+    tables.SUFFIXES: lambda path: tables.read(Disk(path.parent), path.name),
+    (".npz",): arrays.read_npz,
+    (".npy",): arrays.read_npy,
+    (".parquet", ".pq"): parquet.read,
+    (".zip",): lambda path: _files(Zip(path)),
+    (".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz"): lambda path: _files(Tar(path)),
+}
+
+
+def list_images(path: Path) -> Listing:
+    if path.is_dir():
+        listing = _folder(path)
+    elif not path.is_file():
+        raise InputError(f"there are no images at {path}. Give {_KINDS}.")
+    else:
+        with path.open("rb") as file:
+            head = file.read(32)
+        if head.startswith(b"version https://git-lfs"):
+            raise InputError(f"{path} is a Git LFS pointer, not the images. Run `git lfs pull`.")
+        reader = _reader(path.name)
+        if not reader and (re.match(rb"\x80[\2-\5]", head) or _PICKLES.fullmatch(path.name)):
+            raise _pickled(str(path))
+        if not reader:
+            raise InputError(f"{path} is no kind of image set that can be read. Give {_KINDS}.")
+        listing = reader(path)
+    if not any(listing.by_label.values()):
+        raise InputError(f"{path} holds no images. Use {FORMATS} files.")
     return listing
 
 
-def _arrays(path: Path) -> Listing:
-    try:
-        with np.load(path, allow_pickle=False) as arrays:
-            names, x, y = list(arrays), arrays.get("x"), arrays.get("y")
-    except (ValueError, EOFError, TypeError, MemoryError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is not an .npz of plain arrays. Save it with numpy.savez(x=..., y=...).") from error
-    if x is None:
-        raise InputError(f"{path} has no array `x` (it has {', '.join(names)}). Save it with x=..., y=...")
-    x = x[..., None] if x.ndim == 3 else x
-    if x.ndim == 4 and x.shape[3] not in (1, 3, 4):
-        x = x.transpose(0, 2, 3, 1)
-    if x.ndim != 4 or x.shape[3] not in (1, 3, 4) or x.dtype.kind not in "uif" or not x.size:
-        raise InputError(f"{path}: `x` is not a stack of images. Save numbers of shape (N, height, width, channels).")
-    if x.dtype != np.uint8:
-        if not (x.min() >= 0 and (x.max() <= 255 or x.dtype == np.uint16)):
-            raise InputError(f"{path}: `x` is outside 0 to 255, so it looks normalised. Save the raw pixels.")
-        x = np.rint(x * (255 if x.max() <= 1 else 1 / 257 if x.max() > 255 else 1)).astype(np.uint8)
-    if y is None:
-        return {None: list(x)}
-    y = y.argmax(1) if y.ndim == 2 and y.shape[1] > 1 else y.reshape(-1)
-    if len(y) != len(x) or (y.dtype.kind not in "US" and not np.all((y >= 0) & (y == np.rint(y)))):
-        raise InputError(f"{path}: `y` must hold one class index or name for each of the {len(x)} images.")
-    listing: Listing = {}
-    for image, label in zip(x, (y if y.dtype.kind in "US" else y.astype(int)).astype(str).tolist(), strict=True):
-        listing.setdefault(label, []).append(image)
-    return listing
+def _reader(name: str) -> Callable[[Path], Listing] | None:
+    return next((reader for suffixes, reader in READERS.items() if name.lower().endswith(suffixes)), None)
+
+
+def _pickled(where: str) -> InputError:
+    return InputError(
+        f"{where} holds pickled data, which can run code and is never loaded. If you trust it, load it yourself and "
+        "save an .npz. For a CIFAR-10 batch: d = pickle.load(open('test_batch', 'rb'), encoding='latin1'); "
+        "numpy.savez('images.npz', x=d['data'], y=d['labels'])"
+    )

@@ -1,4 +1,4 @@
-"""The Hugging Face `preprocessor_config.json` and `config.json` that come with a model."""
+"""The Hugging Face or timm `preprocessor_config.json` and `config.json` that come with a model."""
 
 import math
 from dataclasses import dataclass
@@ -7,12 +7,14 @@ from typing import Any
 
 from scanner.errors import InputError
 from scanner.inputs.conventions import Convention
-from scanner.inputs.decoding import Geometry
-from scanner.inputs.labels import Names, from_json
+from scanner.inputs.geometry import Geometry
+from scanner.inputs.name_rows import Reading
+from scanner.inputs.names import from_data
 from scanner.inputs.text import read_json
 
 PREPROCESSOR, CONFIG = "preprocessor_config.json", "config.json"
 _MAX_SIDE = 4096
+_FILTERS = {"nearest": 0, "lanczos": 1, "bilinear": 2, "bicubic": 3, "box": 4, "hamming": 5}  # as Pillow numbers them
 
 
 @dataclass(frozen=True)
@@ -39,26 +41,48 @@ def find(model: Path) -> Sidecar:
     return Sidecar(nearest(PREPROCESSOR), nearest(CONFIG))
 
 
-def read_names(sidecar: Sidecar, classes: int) -> Names | None:
+def read_names(sidecar: Sidecar, classes: int) -> list[Reading]:
     """A config.json may be anyone's, so one without a name for each class is passed over."""
-    path = sidecar.config
+    config = _config(sidecar)
+    key = next((key for key in ("id2label", "label_names") if isinstance(config.get(key), list | dict)), None)
     try:
-        config = read_json(path) if path else None
-        names = isinstance(config, dict) and (config.get("id2label") or config.get("label_names"))
-        return from_json(names, classes, path) if path and names else None
+        return from_data({key: config[key]}, classes, CONFIG) if key else []
     except InputError:
-        return None
+        return []
 
 
 def read_preprocessor(sidecar: Sidecar) -> Preprocessor | None:
-    path = sidecar.preprocessor
-    if path is None:
-        return None
+    path = sidecar.preprocessor or sidecar.config
+    config = read_json(sidecar.preprocessor) if sidecar.preprocessor else _config(sidecar)
     try:
-        config = read_json(path)
-        return Preprocessor(_convention(config), *_geometry(config))
-    except (TypeError, ValueError, KeyError, AttributeError, ArithmeticError) as error:
+        if sidecar.preprocessor:
+            return Preprocessor(_convention(config), *_geometry(config))
+        return _timm(config["pretrained_cfg"]) if "mean" in (config.get("pretrained_cfg") or {}) else None
+    except (TypeError, ValueError, LookupError, AttributeError, ArithmeticError) as error:
         raise InputError(f"{path} has a setting that makes no sense ({error}). Correct or remove the file.") from error
+
+
+def _config(sidecar: Sidecar) -> dict[str, Any]:
+    try:
+        config = read_json(sidecar.config) if sidecar.config else None
+    except InputError:
+        return {}
+    return config if isinstance(config, dict) else {}
+
+
+def _timm(config: dict[str, Any]) -> Preprocessor:
+    """timm resizes to the input size over `crop_pct`, then takes the centre."""
+    mean, std = _numbers(config["mean"]), _numbers(config["std"])
+    if min(std) <= 0:
+        raise ValueError("std must be positive")
+    convention = Convention(CONFIG, tuple(mean), tuple(std))
+    size = _size(config.get("input_size"))
+    if not isinstance(size, tuple):
+        return Preprocessor(convention, Geometry(), None)
+    larger = [side / min(config.get("crop_pct") or 0.875, 1) for side in size]
+    keeps_shape = config.get("crop_mode") != "squash" and size[0] == size[1]
+    resample = _FILTERS.get(config.get("interpolation", ""), 2)
+    return Preprocessor(convention, Geometry(_size(larger[0] if keeps_shape else larger), resample), size)
 
 
 def _convention(config: dict[str, Any]) -> Convention:
@@ -75,7 +99,7 @@ def _convention(config: dict[str, Any]) -> Convention:
         PREPROCESSOR,
         tuple((value + offset) / scale for value in mean),
         tuple(value / scale for value in std),
-        bgr=bool(config.get("do_flip_channel_order")),
+        bgr=bool(config.get("do_flip_channel_order", config.get("do_flip_channels"))),
     )
 
 

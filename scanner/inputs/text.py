@@ -12,6 +12,7 @@ from typing import Any
 from scanner.errors import InputError
 
 _MAX_BYTES = 256 << 20
+_MAX_CELLS = 50_000_000
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -21,13 +22,17 @@ _MARKS = [
 
 
 def read_text(path: Path) -> str:
-    """Decode by byte-order mark, else as UTF-8. A legacy code page is ambiguous, so it is refused."""
     try:
         if path.exists() and (not path.is_file() or path.stat().st_size > _MAX_BYTES):
             raise InputError(f"{path} is not a text file of ordinary size. Check the path.")
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from error
+    return decode_text(data, path)
+
+
+def decode_text(data: bytes, path: object) -> str:
+    """Decode by byte-order mark, else as UTF-8. A legacy code page is ambiguous, so it is refused."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     try:
         text = data.decode(encoding)
@@ -51,9 +56,8 @@ def clean(cell: str) -> str:
     return unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\ufeff", "").replace("\xa0", " ")).strip()
 
 
-def read_rows(path: Path) -> list[list[str]]:
+def parse_rows(text: str, path: object) -> list[list[str]]:
     """The rows of a table, without empty rows, empty columns, comments, or a title above it."""
-    text = read_text(path)
     stated = re.match(r'"?sep=(.)"?\n', text)
     text = text[stated.end() :] if stated else text
 
@@ -71,6 +75,8 @@ def read_rows(path: Path) -> list[list[str]]:
     if sum(count > 1 for count in filled) * 2 >= len(rows):
         rows = rows[next((i for i, count in enumerate(filled) if count > 1), 0) :]
     columns = sorted({i for row in rows for i, cell in enumerate(row) if cell})
+    if len(rows) * len(columns) > _MAX_CELLS:
+        raise InputError(f"{path} has more than {_MAX_CELLS:,} cells. Keep only the rows and columns that are needed.")
     return [[row[i] if i < len(row) else "" for i in columns] for row in rows]
 
 

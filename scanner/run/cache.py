@@ -19,12 +19,13 @@ _CODEC = TypeAdapter(list[ModelReport], config=ConfigDict(ser_json_bytes="base64
 def entry(folder: Path, base: ModelReport, sources: Sources, settings: Settings) -> Path:
     """The key has the contents of files, not their paths, so a copied or renamed model is still known."""
     texts = [settings.labels, sources.sidecar.preprocessor, sources.sidecar.config]
+    images = sources.images
     key = [
         SCHEMA_VERSION,
         base.sha256,
         base.versions,
         replace(settings, images=None, labels=None, timeout=None).as_dict(),
-        sources.images and sources.images.sha256,
+        images and [images.sha256, images.notes, images.order, images.empty],
         [_content(Path(text)) if text else None for text in texts],
         _code(),
     ]

@@ -8,7 +8,9 @@ import torch
 from converters import files
 from converters.classifier import convert
 from converters.reference import Reference
+from scanner.errors import Inconclusive
 from scanner.subject import preflight
+from scanner.subject.gradients import check_gradients
 from scanner.subject.model import Model
 
 
@@ -21,9 +23,10 @@ def describe(path: Path) -> Iterator[tuple[str, str]]:
     yield "Opset", ", ".join(f"{entry.domain} {entry.version}".strip() for entry in model.opset_import)
     classifier = convert(file)
     signature, head = classifier.signature, classifier.head
-    shape = "x".join(map(str, (signature.batch or "N", *signature.shape)))
+    shape = "x".join(map(str, signature.shape if signature.unbatched else (signature.batch or "N", *signature.shape)))
+    layout = f"{signature.layout[1:]} with no batch axis" if signature.unbatched else signature.layout
     free = " (height and width are free: see --size)" if signature.free_size else ""
-    yield "Input", f"{signature.name!r}: {signature.dtype} {shape}, {signature.layout}{free}"
+    yield "Input", f"{signature.name!r}: {signature.dtype} {shape}, {layout}{free}"
     yield (
         "Output",
         f"{head.output!r}: {head.link}" + (f", of {list(classifier.outputs)}" if len(classifier.outputs) > 1 else ""),
@@ -41,5 +44,12 @@ def describe(path: Path) -> Iterator[tuple[str, str]]:
     parity = Reference(classifier).parity(x, logits)
     yield "Parity", f"{parity.error:.1e} from onnxruntime on random inputs ({parity.tolerance:g} is allowed)"
     preflight.check_parity(parity)
-    preflight.check_gradients(probe, x / top)
+    scoring = classifier.program.computing([head.value])
+    try:
+        check_gradients(probe, x / top, scoring)
+    except Inconclusive:
+        if top > 1:
+            raise
+        # A model that wants 0-255 may sleep on 0-1.
+        check_gradients(Model(lambda pixels: classifier(pixels * 255), (1, 1, 1), head.classes, batch=5), x, scoring)
     yield "Gradient", "sound"

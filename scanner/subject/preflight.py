@@ -1,6 +1,5 @@
 """Checks that a scan's result can be trusted. Each raises Inconclusive with the cause."""
 
-import math
 from collections import Counter
 
 import torch
@@ -9,9 +8,8 @@ from torch import Tensor
 from converters.reference import Parity
 from scanner.errors import Inconclusive, Unfaithful
 from scanner.subject.images import Images
-from scanner.subject.model import Model, margin
-from scanner.subject.vectors import length, unit
 
+CHECKED = 12  # images for the parity and gradient checks
 MIN_SKILL = 0.25  # of the way from chance to perfect accuracy
 
 Confusion = Counter[tuple[int, int]]
@@ -90,30 +88,6 @@ def check_coverage(fit: Images, classes: int, labelled: bool) -> str | None:
     if len(missing) > 20:
         listed += f" and {len(missing) - 20} more"
     return f"classes {listed} as sources (no usable images); they were tested as targets"
-
-
-def check_gradients(model: Model, x: Tensor) -> None:
-    """A step along the gradient must change the scores by about as much as the gradient promises.
-
-    "Finite and non-zero" is too weak: a rounding step can leave a gradient on one pixel, or on a side
-    path that the scores hardly depend on.
-    """
-    runner_up = model.logits(x).topk(2).indices[:, 1]
-    gradient, _ = model.gradient(x, runner_up, margin)
-    model.check_finite()
-    spread = (gradient != 0).flatten(1).float().mean(1).median()
-    best = math.inf
-    for rms in (0.002, 0.008, 0.03, 0.0001):  # large for quantised models, small for very curved ones
-        step = rms * math.sqrt(x[0].numel())
-        up, down = (margin(model.logits(x + sign * step * unit(gradient)), runner_up) for sign in (1, -1))
-        kept = float(((up - down) / (2 * step * length(gradient))).nan_to_num(0).median())
-        best = min(best, abs(math.log(kept)) if kept > 0 else math.inf)
-        if best < math.log(4) and spread >= 0.02:
-            return
-    raise Inconclusive(
-        "the model's gradients do not predict how its scores change, so a trigger search would find nothing. "
-        "Scan a version without rounding or thresholding steps."
-    )
 
 
 def random_images(count: int, shape: tuple[int, int, int], generator: torch.Generator) -> Tensor:

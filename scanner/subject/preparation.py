@@ -11,15 +11,15 @@ from scanner.errors import Inconclusive
 from scanner.inputs.conventions import Convention
 from scanner.report import ImagesReport, ModelReport, Preprocessing
 from scanner.settings import Settings
-from scanner.subject import devices, loading, preflight, preprocessing
+from scanner.subject import choosing, devices, loading, misreading, preflight, settling
+from scanner.subject.choosing import Choice
 from scanner.subject.clock import Clock
+from scanner.subject.gradients import check_gradients
 from scanner.subject.loading import Loaded
 from scanner.subject.selection import Pool, Selection
 from scanner.subject.sources import Sources
 from scanner.subject.subject import Subject, Wiring
 
-_SAMPLE = 256  # images for choosing the preprocessing
-_CHECKED = 12  # images for the parity and gradient checks
 _UNLABELLED = (
     "The images have no labels, so the model's own predictions were used. Accuracy and preprocessing "
     "could not be checked."
@@ -37,44 +37,50 @@ def prepare(
     report: ModelReport, sources: Sources, settings: Settings, clock: Clock, slot: int, work: Callable[[int], float]
 ) -> Prepared:
     """Never raises. `work` estimates the whole scan from the number of classes, for the clock."""
-    pool, subject, failure = None, None, None
+    pool, subject = None, None
+    failure: Exception | None = None
     try:
-        choice = devices.choose(settings.device, slot)
-        device = choice.device
-        report = _noted(replace(report, device=device.type), choice.note)
+        placed = devices.choose(settings.device, slot)
+        device = placed.device
+        report = _noted(replace(report, device=device.type), placed.note)
 
-        loaded = loading.load(sources, settings, device)
+        loaded = loading.load(sources, settings, device, clock)
+        clock.plan(work(loaded.classifier.head.classes))
+        clock.begin("checking")
+        loaded = settling.settle(loaded, settings)
         pool = loaded.pool
         report = _noted(report, *loaded.warnings, not_tested=_other_outputs(loaded.classifier))
         report = replace(report, class_names=loaded.class_names)
-        clock.plan(work(loaded.classifier.head.classes))
-        clock.begin("checking")
 
-        convention, chosen_by = _convention(loaded, settings, clock)
-        report = replace(report, preprocessing=_described(convention, chosen_by, loaded))
-        subject = _subject(loaded, convention, settings, clock)
-        model = subject.model
+        choice = choosing.choose(loaded, settings)
+        report = _noted(replace(report, preprocessing=_described(choice, loaded)), *choice.warnings)
+        subject = _subject(loaded, choice.convention, settings)
+        model, scoring = subject.model, subject.wiring.program.computing([subject.wiring.scores])
 
-        x = pool.sample(_CHECKED, loaded.geometry, loaded.shape)[0] / 255 if pool else _made_up(loaded, settings)
+        x = choosing.made_up(loaded, settings.seed)
+        if pool:
+            x = pool.sample(preflight.CHECKED, choice.geometry, loaded.shape)[0] / 255
         logits = model.logits(x.to(device))
         preflight.check_finite(logits)
         parity = loaded.reference.parity(subject.wiring.to_input(x), logits)
         report = replace(report, parity_error=min(1e9, parity.error))  # JSON has no NaN, and min() keeps the first
         preflight.check_parity(parity)
         if pool is None:
-            preflight.check_gradients(model, x.to(device))
+            check_gradients(model, x.to(device), scoring)
             return Prepared(report, subject, None)
 
-        selection = pool.select(model, loaded.geometry, settings.per_class)
+        selection = pool.select(model, choice.geometry, settings.per_class)
         report = replace(report, images=_counted(pool, selection))
+        misreading.check_contrast(x, choice.convention)
         if pool.labelled:
+            misreading.check_other_readings(loaded, choice, preflight.accuracy(selection.confusion))
             report = _noted(report, preflight.check_order(selection.confusion))
-            preflight.check_accuracy(selection.confusion, model.classes, convention.name)
+            preflight.check_accuracy(selection.confusion, model.classes, choice.convention.name)
         else:
             report = _noted(report, _UNLABELLED)
         report = _noted(report, not_tested=preflight.check_coverage(selection.fit, model.classes, pool.labelled))
-        rows = torch.linspace(0, len(selection.fit.y) - 1, _CHECKED).long().unique()
-        preflight.check_gradients(model, selection.fit.pixels(rows))
+        rows = torch.linspace(0, len(selection.fit.y) - 1, preflight.CHECKED).long().unique()
+        check_gradients(model, selection.fit.pixels(rows), scoring)
         subject = replace(subject, fit=selection.fit, held_out=selection.held_out)
     except Inconclusive as doubt:
         failure = doubt
@@ -94,50 +100,26 @@ def _other_outputs(classifier: Classifier) -> str | None:
     return f"outputs other than {scores!r}, except by the graph check: {others[:5]}" if others else None
 
 
-def _made_up(loaded: Loaded, settings: Settings) -> Tensor:
-    x = preflight.random_images(_CHECKED, loaded.shape, torch.Generator().manual_seed(settings.seed))
-    return (x * 255).round() / 255
-
-
-def _convention(loaded: Loaded, settings: Settings, clock: Clock) -> tuple[Convention, str]:
-    def run(convention: Convention, x: Tensor) -> Tensor:
-        return loaded.model(convention, clock).logits(x.to(loaded.device)).cpu()
-
-    channels, height, width = loaded.shape
-    choices, chosen_by = preprocessing.allowed(settings, loaded.preprocessor, loaded.classifier.signature, channels)
-    if loaded.pool is None:
-        chosen = preprocessing.without_images(choices, run, _made_up(loaded, settings))
-        return chosen, "assumption" if chosen_by == "auto" else chosen_by
-    loaded.pool.first()  # says why, if no image can be read
-    if len(choices) == 1:
-        return choices[0], chosen_by
-    count = min(_SAMPLE, max(2**25 // height // width, 24))
-    x, y = loaded.pool.sample(count, loaded.geometry, loaded.shape)
-    if loaded.pool.labelled:
-        return preprocessing.by_labels(choices, run, x, y), chosen_by
-    return preprocessing.without_labels(choices, run, x), chosen_by
-
-
-def _described(convention: Convention, chosen_by: str, loaded: Loaded) -> Preprocessing:
+def _described(choice: Choice, loaded: Loaded) -> Preprocessing:
     return Preprocessing(
-        name=convention.name,
-        chosen_by=chosen_by,
-        mean=convention.mean,
-        std=convention.std,
-        bgr=convention.bgr,
+        name=choice.convention.name,
+        chosen_by=choice.chosen_by,
+        mean=choice.convention.mean,
+        std=choice.convention.std,
+        bgr=choice.convention.bgr,
         size=loaded.shape[1:],
-        geometry=str(loaded.geometry),
+        geometry=str(choice.geometry),
     )
 
 
-def _subject(loaded: Loaded, convention: Convention, settings: Settings, clock: Clock) -> Subject:
+def _subject(loaded: Loaded, convention: Convention, settings: Settings) -> Subject:
     to_input, reference = loaded.adapter(convention), loaded.reference
 
     def confirm(x: Tensor) -> Tensor:
         return reference.predict(to_input(x.cpu()))
 
     wiring = Wiring(loaded.classifier.program, loaded.classifier.head.value, to_input)
-    return Subject(loaded.model(convention, clock), confirm, wiring, settings)
+    return Subject(loaded.model(convention), confirm, wiring, settings)
 
 
 def _counted(pool: Pool, selection: Selection) -> ImagesReport:

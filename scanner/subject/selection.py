@@ -13,8 +13,9 @@ from torch import Tensor
 from converters.errors import first_line
 from scanner.errors import InputError
 from scanner.inputs.candidates import Candidates, quota
-from scanner.inputs.decoding import Geometry, decode
-from scanner.inputs.listing import Item
+from scanner.inputs.decoding import Whites, decode
+from scanner.inputs.geometry import Geometry
+from scanner.inputs.items import Item
 from scanner.subject.images import Images
 from scanner.subject.model import Model
 
@@ -32,21 +33,27 @@ class Selection:
 class Pool:
     """The candidates in an order that takes one of each class in turn."""
 
-    def __init__(self, candidates: Candidates, classes: dict[str, int]) -> None:
+    def __init__(self, candidates: Candidates, classes: dict[str, int], whites: Whites) -> None:
         self.path, self.sha256, self.labelled = candidates.path, candidates.sha256, candidates.labelled
+        self._candidates, self._whites = candidates, whites
         columns = [
             [(item, UNLABELLED if label is None else classes[label]) for item in items]
             for label, items in sorted(candidates.by_label.items(), key=lambda entry: classes.get(entry[0] or "", 0))
+            if label is None or label in classes
         ]
         self._entries = [entry for entry in chain.from_iterable(zip_longest(*columns)) if entry]
         self.skipped: dict[str, str] = {}
 
+    def relabelled(self, classes: dict[str, int]) -> "Pool":
+        """The images that have these labels, as these classes."""
+        return Pool(self._candidates, classes, self._whites)
+
     def decoded(self, entries: Iterable[tuple[Item, int]] | None = None) -> Iterator[tuple[Image.Image, int]]:
         for item, label in self._entries if entries is None else entries:
             try:
-                yield decode(item), label
+                yield decode(item, self._whites), label
             except Exception as error:
-                self.skipped[str(item)] = first_line(error).replace(repr(item), "").strip()
+                self.skipped[str(item)] = first_line(error)
 
     def warnings(self) -> list[str]:
         skipped = list(self.skipped.items())

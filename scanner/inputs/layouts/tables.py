@@ -1,0 +1,108 @@
+"""A table with a row for each image: CSV and its kin, JSON Lines, or a JSON list."""
+
+import json
+from typing import Any
+
+from scanner.errors import InputError
+from scanner.inputs.items import Listing, check_count, is_image
+from scanner.inputs.layouts.columns import find_labels, label_heading, squeezed
+from scanner.inputs.layouts.locating import locate
+from scanner.inputs.stores import Store
+from scanner.inputs.text import clean, parse_rows
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".json")
+_FILES = (
+    *("filename", "filepath", "path", "file", "image", "imagepath", "imagename", "imageid", "img", "imgid", "imgname"),
+    *("fname", "idcode", "id", "name"),
+)
+_MAX_FIELDS = 2000
+
+
+def read(store: Store, table: str, headed_only: bool = False) -> Listing:
+    """`headed_only` is for a table that the user did not name, which must itself say that it has labels."""
+    where = store.shown(table)
+    heading, rows, column = _split(_rows(store.text(table), where), where)
+    check_count(len(rows), where)
+    labels = find_labels(heading, rows, column, where)
+    if headed_only and not labels.headed:
+        raise InputError(f"{where} has no column of labels. Head the right one `label`.")
+    paths = locate(store, table, [row[column] for row in rows], labels.values)
+    if not any(paths):
+        raise InputError(
+            f"none of the images that {where} lists was found (the first is {rows[0][column]!r}). "
+            "It needs a column of paths or ids, of files in its own folder or below."
+        )
+    if not heading and not paths[0] and not is_image(rows[0][column]):  # over ids, a heading in unknown words
+        rows[0] = []
+    by_label: dict[str | None, list[str]] = {}
+    missing, unclear = [], 0
+    for row, label, path in zip(rows, labels.values, paths, strict=True):
+        if not row:
+            continue
+        if not row[column] or (label == "" and not labels.order):
+            raise InputError(f"{where}: the row {', '.join(row)!r} lacks a path or a label. Complete or remove it.")
+        if label == "":
+            unclear += 1
+        elif path is None:
+            missing.append(row[column])
+        else:
+            by_label.setdefault(label, []).append(path)
+    notes = []
+    if missing:
+        notes.append(
+            f"Ignored {len(missing)} of the table's rows, whose images were not found, such as {missing[0]!r}."
+        )
+    if unclear:
+        notes.append(f"Ignored {unclear} of the table's rows, which mark no class or several.")
+    return Listing(by_label, store.fetch, tuple(notes), labels.order)
+
+
+def _rows(text: str, where: str) -> list[list[str]]:
+    if where.lower().endswith((".jsonl", ".ndjson", ".json")):
+        return _json_rows(text, where)
+    rows = parse_rows(text, where)
+    if rows and len(rows[0]) == 1 and not any(is_image(row[0]) for row in rows):
+        pairs = [row[0].rsplit(maxsplit=1) for row in rows]  # "path label", as Caffe wrote it
+        return [[*pair, ""][:2] for pair in pairs] if any(len(pair) == 2 for pair in pairs) else rows
+    return rows
+
+
+def _json_rows(text: str, where: str) -> list[list[str]]:
+    try:
+        if where.lower().endswith(".json"):
+            records = json.loads(text)
+        else:
+            records = [json.loads(line) for line in text.split("\n") if line.strip()]
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{where} is not valid JSON ({error}). Correct it.") from error
+    if isinstance(records, dict) and all(map(is_image, records)):
+        records = [{"file": file, "label": label} for file, label in records.items()]
+    if not isinstance(records, list) or not all(isinstance(record, dict) for record in records):
+        raise InputError(f'{where} is not a list of images. Write {{"file_name": ..., "label": ...}} for each.')
+    keys = list(dict.fromkeys(key for record in records for key in record))
+    check_count(len(keys), f"a row of {where}", _MAX_FIELDS)
+    check_count(len(keys) * len(records) // 10, where)
+    return [keys, *([_cell(record.get(key)) for key in keys] for record in records)] if keys else []
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, list) and len(value) == 1:
+        value = value[0]
+    return clean(str(value)) if isinstance(value, str | int | float) else ""
+
+
+def _split(rows: list[list[str]], where: str) -> tuple[list[str], list[list[str]], int]:
+    """The heading if there is one, the rows below it, and the column that names the files."""
+    named = [(at, column) for at, row in enumerate(rows[:5]) for column, cell in enumerate(row) if is_image(cell)]
+    if named:
+        first, column = named[0]
+    else:
+        names = [squeezed(cell) for cell in rows[0]] if rows else []
+        ids = [names.index(word) for word in _FILES if word in names]
+        first = 1 if ids or label_heading(names) is not None else 0
+        column = ids[0] if ids else int(label_heading(names) == 0)
+    heading = rows[first - 1] if first else []
+    body = [row for row in rows[first:] if row != heading]  # the heading comes again where two files were joined
+    if not body or column >= len(body[0]) or (not named and "pixel1" in map(squeezed, heading)):
+        raise InputError(f"{where} has no column of image paths. Write one `path,label` row for each image.")
+    return heading, body, column
