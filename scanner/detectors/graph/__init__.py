@@ -6,6 +6,7 @@ from scanner.detectors import evidence
 from scanner.detectors.base import Outcome
 from scanner.detectors.graph.firing import fire
 from scanner.detectors.graph.flow import Gate, find_gates
+from scanner.detectors.graph.harmless import is_preprocessing
 from scanner.report import DetectorReport, Finding
 from scanner.subject.preflight import random_images
 from scanner.subject.subject import Subject
@@ -16,6 +17,7 @@ _NAMED = 20
 
 def run(subject: Subject) -> Outcome:
     gates = find_gates(subject.wiring.program, subject.wiring.scores, subject.wiring.to_input(_probes(subject)))
+    gates = [gate for gate in gates if not is_preprocessing(subject.wiring, gate, subject.model.shape)]
     return Outcome(DetectorReport("graph", "done"), tuple(_finding(subject, gate) for gate in gates[:_MOST]))
 
 

@@ -23,7 +23,7 @@ SATURATING = {
     *("HardSwish", "Sigmoid", "Tanh", "Erf", "Exp", "Pow", "Floor", "Ceil", "Round", "Cast", "ReduceProd", "FusedConv"),
     *("FusedGemm", "Softsign", "Swish", "Shrink", "QuantizeLinear"),
 }
-_POINTWISE = {
+POINTWISE = {
     *(SATURATING - {"ReduceProd", "FusedConv", "FusedGemm"}),
     *COMPARISONS,
     *("Add", "Sub", "Mul", "Div", "Neg", "Abs", "Sign", "Sqrt", "Log", "Reciprocal", "Where", "Not", "And", "Or"),
@@ -78,7 +78,7 @@ class _Walk:
         self.program, self.scores = program, scores
         self.flows = {program.input: _Flow(program.input)}
         self.dormant = _dormant(program, probes)
-        self.trained = {step.outputs[0] for step in program.steps if _is_trained(step, program)}
+        self.trained = {step.outputs[0] for step in program.steps if is_trained(step, program)}
         self.after_scores = {scores}
 
     def size(self, name: str) -> int:
@@ -133,7 +133,7 @@ class _Walk:
         flows, trained = list(inputs.values()), name in self.trained
         alike = len({flow.family for flow in flows}) == 1 and all(self.size(i) == self.size(name) for i in inputs)
         flow = _Flow(
-            family=flows[0].family if alike and kind_of(step) in _POINTWISE else name,
+            family=flows[0].family if alike and kind_of(step) in POINTWISE else name,
             deepest=max(flow.deepest for flow in flows) + trained,
             narrowest=min(self.size(name), max(flow.narrowest for flow in flows)),
         )
@@ -172,7 +172,7 @@ class _Walk:
         return name
 
 
-def _is_trained(step: Step, program: Program) -> bool:
+def is_trained(step: Step, program: Program) -> bool:
     """A layer whose weights look learned: many different values. Hand-made filters have few."""
     if not any(word in step.op for word in ("Conv", "Gemm", "MatMul", "Einsum", "Attention")):
         return False
