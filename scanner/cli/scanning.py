@@ -1,7 +1,7 @@
 """Joins the three seams of `lred scan`: what to scan, who runs it, and what is accepted."""
 
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from scanner.run.job import Job
 class Plan:
     entries: list[Job | ModelReport]  # a report where an argument gave no model
     config: Config
+    warnings: dict[str, str] = field(default_factory=dict)  # for the report of the model with this name
 
     @property
     def jobs(self) -> list[Job]:
@@ -33,12 +34,15 @@ def plan(arguments: list[str], flags: dict[str, Any], config: Config, cache: Pat
     if config.path:
         say(f"Using the settings in {config.path}")
     entries: list[Job | ModelReport] = []
-    for found in discover(arguments):
+    models = discover(arguments)
+    for found in models:
         job = Job(found.name, found.location, config.settings(found.name, flags), str(cache) if cache else None)
         entries.append(job.report("error", found.problem) if found.problem else job)
         if found.problem:
             say(f"{found.name}: error: {found.problem}")
-    return Plan(entries, config)
+        if found.warning:
+            say(found.warning)
+    return Plan(entries, config, {found.name: found.warning for found in models if found.warning})
 
 
 def execute(plan: Plan, workers: int = 1, memory: int | None = None, scheduler: str | None = None) -> Report:
@@ -53,4 +57,9 @@ def execute(plan: Plan, workers: int = 1, memory: int | None = None, scheduler: 
                     display.finish(index, reports[jobs[index]])
         except KeyboardInterrupt:
             say("Interrupted. Reporting what finished.")
-    return Report(tuple(reports[entry] if isinstance(entry, Job) else entry for entry in plan.entries))
+    models = [reports[entry] if isinstance(entry, Job) else entry for entry in plan.entries]
+    return Report(tuple(_warned(model, plan.warnings.get(model.path)) for model in models))
+
+
+def _warned(report: ModelReport, warning: str | None) -> ModelReport:
+    return replace(report, warnings=(*report.warnings, warning)) if warning else report

@@ -3,10 +3,13 @@
 import glob
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from converters.other_formats import OTHER_FORMATS
 from scanner.errors import InputError
 from scanner.run import hub
+
+_NAMED = 20
 
 
 @dataclass(frozen=True)
@@ -14,6 +17,8 @@ class Found:
     name: str
     location: str = ""  # a path, or an hf:// address pinned to a commit
     problem: str | None = None  # why this argument gave no model
+    other_format: bool = False  # a model file that is not ONNX, in a folder or a pattern
+    warning: str | None = None  # about the argument that gave this model
 
 
 def discover(arguments: Iterable[str]) -> list[Found]:
@@ -28,9 +33,26 @@ def discover(arguments: Iterable[str]) -> list[Found]:
             )
         except InputError as error:
             models = [Found(argument, problem=str(error))]
-        for model in models or [Found(argument, problem="no .onnx file was found here. Check the path or pattern.")]:
+        for model in _with_others_named(argument, models):
             found.setdefault(model.location or model.name, model)
     return list(found.values())
+
+
+def _with_others_named(argument: str, found: list[Found]) -> list[Found]:
+    """The ONNX files. The first of them carries a warning that names the other model files."""
+    models = [model for model in found if not model.other_format]
+    others = list(dict.fromkeys(model.name for model in found if model.other_format))
+    listed = ", ".join(others[:_NAMED]) + (f" and {len(others) - _NAMED} more" if len(others) > _NAMED else "")
+    warning = f"Model files that are not ONNX were not scanned: {listed}. Export them to ONNX." if others else None
+    if not models:
+        return [Found(argument, problem=f"no .onnx file was found here. {warning or 'Check the path or pattern.'}")]
+    return [replace(models[0], warning=warning), *models[1:]]
+
+
+def _is_other_format(path: str) -> bool:
+    name = os.path.basename(path).lower()
+    is_data = name.startswith(".") or (name.endswith(".bin") and "model" not in name)
+    return not is_data and name.removesuffix(".tar").endswith(tuple(OTHER_FORMATS))
 
 
 def _local(argument: str) -> Iterator[Found]:
@@ -44,6 +66,8 @@ def _local(argument: str) -> Iterator[Found]:
         for match in sorted(glob.glob(argument, recursive=True)):
             if os.path.isdir(match) or match.lower().endswith(".onnx"):
                 yield from _local(match)
+            elif _is_other_format(match):
+                yield Found(match, other_format=True)
 
 
 def _folder(path: str, seen: set[str]) -> Iterator[Found]:
@@ -58,7 +82,9 @@ def _folder(path: str, seen: set[str]) -> Iterator[Found]:
         return
     for name in names:
         child = os.path.join(path, name)
-        if os.path.isdir(child):
+        if _is_other_format(child) and (name.endswith(".mlpackage") or not os.path.isdir(child)):
+            yield Found(child, other_format=True)
+        elif os.path.isdir(child):
             yield from () if name.startswith(".") else _folder(child, seen)
         elif name.lower().endswith(".onnx") and not name.startswith("._"):
             yield Found(child, os.path.abspath(child))
