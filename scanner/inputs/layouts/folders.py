@@ -83,4 +83,4 @@ def _tables(folder: Folder, own_only: bool) -> list[str]:
     ]
     if own_only or len(others) > _MOST_TABLES:
         return own
-    return own + sorted(others, key=lambda path: preference(names[path]))
+    return own + sorted(others, key=lambda path: (split_in(names[path]) is None, preference(names[path])))

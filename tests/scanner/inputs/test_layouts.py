@@ -118,6 +118,8 @@ def test_tables(tmp_path, images, name, heading, form):
 def test_a_table_in_the_folder_is_found(tmp_path, name):
     write(write(tmp_path, "train/{name}.png"), "test/{name}.png", shift=1)
     table(tmp_path / name, "file_name,label", "{name}.png,{label}")
+    if name == "train.csv":
+        table(tmp_path / "icons.csv", "file_name,label", "test/{name}.png,{label}")
     table(tmp_path / "sample_submission.csv", "file_name,label", "{name}.png,ant")
     assert name in assert_read(tmp_path)
     assert_read(shutil.make_archive(tmp_path.with_name(tmp_path.name + "-packed"), "zip", tmp_path))
