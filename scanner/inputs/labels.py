@@ -122,6 +122,10 @@ def _by_position(
             }
             for how in sorted(orders, key=lambda how: len(numbers) == len(found) and "number" not in how):
                 yield _counted(orders[how], classes), how
+    spellings = {label: re.sub(r"[ .]+$", "", fold(label)) for label in found}
+    if len(set(spellings.values())) == classes < len(found):
+        merged = _counted(sorted(set(spellings.values())), classes)
+        yield {label: merged[spellings[label]] for label in found}, "the classes are in sorted order, however spelled"
 
 
 def _counted(labels: Sequence[str], classes: int) -> dict[str, int]:

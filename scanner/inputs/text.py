@@ -81,9 +81,13 @@ def parse_rows(text: str, path: object) -> list[list[str]]:
 
 
 def as_index(cell: object) -> int | None:
-    """7, "7", "007" and a spreadsheet's "7.0" are all class 7."""
-    found = re.fullmatch(r"'?(\d{1,9})([.,]0+)?", str(cell).strip())
-    return int(found[1]) if found else None
+    """7, "7", "007", a spreadsheet's "7.0" and NumPy's "7.0e+00" are all class 7."""
+    text = str(cell).strip()
+    if found := re.fullmatch(r"'?(\d{1,9})([.,]0+)?", text):
+        return int(found[1])
+    if re.fullmatch(r"\d(\.\d{1,20})?[eE]\+0?\d", text) and float(text).is_integer():
+        return int(float(text))
+    return None
 
 
 def fold(name: str) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from scanner.errors import InputError
 from scanner.inputs.text import as_index, fold
@@ -58,15 +59,16 @@ def _label(cell: str) -> str:
     return cell if number is None else str(number)
 
 
+@lru_cache(1024)
 def _bit(cell: str) -> int | None:
     number = {"true": 1, "false": 0, "": 0}.get(cell.lower(), as_index(cell))
     return number if number in (0, 1) else None
 
 
 def _one_hot(rows: list[list[str]], columns: list[int]) -> list[int]:
-    """The columns of zeros and ones, if most rows have a single one among them."""
-    bits = [at for at in columns if all(_bit(cell) is not None for cell in {row[at] for row in rows})]
+    """The columns that are nearly all zeros and ones, if most rows have a single one among them."""
+    bits = [at for at in columns if sum(_bit(row[at]) is not None for row in rows) >= 0.75 * len(rows)]
     if len(bits) < 2:
         return []
     single = sum(sum(_bit(row[at]) or 0 for at in bits) == 1 for row in rows)
-    return bits if single >= 0.8 * len(rows) else []
+    return bits if single >= 0.7 * len(rows) else []

@@ -100,9 +100,10 @@ def _split(rows: list[list[str]], where: str) -> tuple[list[str], list[list[str]
         names = [squeezed(cell) for cell in rows[0]] if rows else []
         ids = [names.index(word) for word in _FILES if word in names]
         first = 1 if ids or label_heading(names) is not None else 0
-        column = ids[0] if ids else int(label_heading(names) == 0)
-    heading = rows[first - 1] if first else []
+        column = ids[0] if ids else int(label_heading(names) == 0 and len(names) > 1)
+    above = rows[:first][::-1]  # a row of units or remarks may come between the heading and the images
+    heading = next((row for row in above if squeezed(row[column]) in _FILES), above[0]) if above else []
     body = [row for row in rows[first:] if row != heading]  # the heading comes again where two files were joined
-    if not body or column >= len(body[0]) or (not named and "pixel1" in map(squeezed, heading)):
+    if not body or (not named and "pixel1" in map(squeezed, heading)):
         raise InputError(f"{where} has no column of image paths. Write one `path,label` row for each image.")
     return heading, body, column

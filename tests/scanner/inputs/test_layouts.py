@@ -104,6 +104,7 @@ def test_what_is_ignored_is_counted_by_kind(tmp_path):
         ("train/{label}/{name}.png", "train.csv", "path,class", "C:\\me\\{label}\\{name}.png,{label}"),
         ("train/{name}.png", "annotations/train.tsv", "file\tdx", "{name}.png\t{label}"),
         ("{name}.png", "_classes.csv", "filename, ant, bee, cat, Unlabeled", "{name}.png,{hot},0"),
+        ("{name}.png", "set.csv", "filename,ant,bee,cat\npath,-,-,-", "{name}.png,{hot}"),
         ("{name}.png", "metadata.jsonl", "", '{{"file_name": "{name}.png", "text": "x", "label": "{label}"}}'),
     ],
 )
@@ -127,7 +128,7 @@ def test_a_table_in_the_folder_is_found(tmp_path, name):
 
 def test_rows_without_an_image_or_a_single_class_are_counted(tmp_path):
     file = table(write(tmp_path, "{name}.png") / "a.csv", "file,ant,bee,cat", "{name}.png,{hot}")
-    file.write_text(file.read_text() + "\ngone.png,1,0,0\ni0.png,1,1,0")
+    file.write_text(file.read_text() + "\ngone.png,1,0,0\ni0.png,1,1,0\ni1.png,#N/A,0,0")
     notes = assert_read(file)
     assert "'gone.png'" in notes and "no class or several" in notes
 

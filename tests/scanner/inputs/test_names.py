@@ -38,6 +38,7 @@ SAVED = [
     ("l.csv", "name,label\ndog,2\ncat,0\ncafé au lait,1"),
     ("l.csv", "name,images\ncat,40\ncafé au lait,52\ndog,47"),
     ("l.csv", "0,background\n1,cat\n2,café au lait\n3,dog"),
+    ("l.csv", "dog,2.0e+00\ncat,0.0e+00\ncafé au lait,1.0e+00"),
     ("l.csv", ",0\n0,cat\n1,café au lait\n2,dog"),
     ("l.json", NAMES),
     ("l.json", {"dog": 2, "cat": 0, "café au lait": 1}),
@@ -110,6 +111,7 @@ def test_folder_names_become_indices():
     assert assign(["10", "2", "007"], 12) == {"10": 10, "2": 2, "007": 7}
     assert assign(["1", "2", "3"], 3) == {"1": 0, "2": 1, "3": 2}
     assert assign(["dog", "cat"], 2) == {"cat": 0, "dog": 1}
+    assert assign(["dog", "cat", "CAT", "cat."], 2) == {"cat": 0, "CAT": 0, "cat.": 0, "dog": 1}
     assert assign(["dog", "cat"], 2, empty=["logs"]) == {"cat": 0, "dog": 1}
     assert assign(["dog", "cat"], 3, empty=["cow"]) == {"cat": 0, "dog": 2}
     assert assign(["dog", "cat"], 2, order=["dog", "cat"]) == {"cat": 1, "dog": 0}
