@@ -1,5 +1,6 @@
 """The same jobs on a Dask cluster. Only paths travel: workers read models and images from shared storage."""
 
+import logging
 import os
 import queue
 import time
@@ -24,6 +25,8 @@ def run(jobs: Sequence[Job], address: str, memory: int | None) -> Generator[tupl
         import distributed
     except ImportError as error:
         raise InputError("--scheduler needs the `cluster` extra. Run `pip install 'dask[distributed]'`.") from error
+    if not os.environ.get("LRED_DEBUG"):
+        logging.disable(logging.ERROR)  # Dask logs tracebacks of what our reports explain
     try:
         client = distributed.Client(address, timeout=_WAIT, set_as_default=False)
         client.wait_for_workers(1, timeout=_WAIT)
