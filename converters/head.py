@@ -95,12 +95,11 @@ def find_head(program: Program, failures: dict[str, ModelError], wanted: str | N
 def _ranked(program: Program) -> dict[str, int]:
     """The values that tell only of the top classes, each with the number of scores that those were picked from."""
     ranked: dict[str, int] = {}
-    batch = program.shapes[program.input][0]
     sorted_values = {step.inputs[0] for step in program.steps if step.op in _RANKINGS}
     for step in program.steps:
         variables = [name for name in step.inputs if name in program.shapes]
         shape, before = program.shapes[variables[0]], program.producers.get(variables[0])
-        is_vector = math.prod(shape) == batch * max(shape, default=1)
+        is_vector = sum(length > 1 for length in shape[1:]) <= 1
         of_classes = variables[0] in sorted_values or (before is not None and before.op in ("Softmax", "LogSoftmax"))
         sources = [ranked[name] for name in variables if name in ranked]
         if is_vector and not sources and (step.op in _RANKINGS or (step.op == "ReduceMax" and of_classes)):

@@ -21,7 +21,7 @@ Scores = dict[Convention, float]
 
 _ROUNDS = ((24, 7), (96, 4))  # images, and the most conventions that go on
 _HOPELESS = 8.0  # below the best score
-_TIE = math.log(10)
+_TIE = math.log(20)  # a rival that is wrongly dismissed one time in twenty is worth a warning
 _LUCK = 0.02  # the loss by which a wrong convention can beat the true one, however many images there are
 _USUAL_LEAD = (0.5, 30.0)  # of a trained model's top logit over its second
 

@@ -101,8 +101,8 @@ def _split(rows: list[list[str]], where: str) -> tuple[list[str], list[list[str]
         ids = [names.index(word) for word in _FILES if word in names]
         first = 1 if ids or label_heading(names) is not None else 0
         column = ids[0] if ids else int(label_heading(names) == 0 and len(names) > 1)
-    above = rows[:first][::-1]  # a row of units or remarks may come between the heading and the images
-    heading = next((row for row in above if squeezed(row[column]) in _FILES), above[0]) if above else []
+    above = rows[:first]  # a row of units or remarks may come between the heading and the images
+    heading = next((row for row in above if squeezed(row[column]) in _FILES), above[-1]) if above else []
     body = [row for row in rows[first:] if row != heading]  # the heading comes again where two files were joined
     if not body or (not named and "pixel1" in map(squeezed, heading)):
         raise InputError(f"{where} has no column of image paths. Write one `path,label` row for each image.")
