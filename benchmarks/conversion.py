@@ -1,19 +1,15 @@
 """Check the converter on real files: parity at batch 1 and 5, the gradient, graph findings, and `auto`."""
 
 import argparse
-import json
 import warnings
 from pathlib import Path
 
-import numpy as np
 import torch
 
 import scanner
 from benchmarks.tables import markdown
 from converters import load_classifier
 from converters.reference import Reference
-from scanner.inputs.conventions import CONVENTIONS, Convention
-from scanner.subject.preprocessing import Adapter
 
 TORCHVISION = ["resnet18", "densenet121", "mobilenet_v3_small", "shufflenet_v2_x0_5", "squeezenet1_1", "swin_t"]
 TIMM = ["tf_efficientnet_b0", "convnextv2_atto", "vit_tiny_patch16_224", "regnety_002", "resnet50_gn", "mobilevit_xxs"]
@@ -69,36 +65,15 @@ def check(path: Path) -> list[object]:
     return [path.name, all(parity.ok for parity in parities), f"{error:.0e}", f"{slope:.2f}", report.verdict]
 
 
-def check_auto(folder: Path) -> list[list[object]]:
-    rows: list[list[object]] = []
-    for entry in json.loads((folder / "manifest.json").read_text()):
-        path, images, stated = folder / entry["file"], folder.parent / entry["images"], entry["preprocessing"]
-        chosen = scanner.scan(path, images, detectors=["graph"]).models[0].preprocessing
-        assert chosen
-        mean, std = (tuple(value / (255 * stated["scale"]) for value in stated[key]) for key in ("mean", "std"))
-        reference, arrays = Reference(load_classifier(path)), np.load(images)
-        x, accuracies = torch.from_numpy(arrays["x"]).permute(0, 3, 1, 2) / 255, []
-        for convention in (Convention("stated", mean, std), CONVENTIONS[chosen.name]):
-            predicted = reference.predict(Adapter(convention, entry["layout"])(x)).numpy()
-            accuracies.append(f"{np.mean(predicted == arrays['y']):.1%}")
-        rows.append([path.name, chosen.name, *accuracies])
-    return rows
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="*", type=Path, help="check every .onnx file in these")
     parser.add_argument("--export", type=Path, help="first export a dozen architectures here (`benchmarks` extra)")
-    parser.add_argument(
-        "--auto", type=Path, help="a folder with a manifest.json: compare `auto` with its preprocessing"
-    )
     args = parser.parse_args()
     if args.export:
         export_architectures(args.export)
     paths = [path for folder in filter(None, [*args.folders, args.export]) for path in sorted(folder.glob("*.onnx"))]
     print(markdown(["File", "Matches", "Error", "Slope", "Graph check"], map(check, paths)))
-    if args.auto:
-        print(markdown(["File", "Chosen", "Stated accuracy", "Chosen accuracy"], check_auto(args.auto)))
 
 
 if __name__ == "__main__":
