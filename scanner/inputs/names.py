@@ -67,7 +67,7 @@ def from_data(data: Any, classes: int, where: str) -> list[Reading]:
 
 
 def _squeezed(key: object) -> str:
-    return fold(str(key)).replace(" ", "")
+    return fold(key).replace(" ", "") if isinstance(key, str) else ""
 
 
 def _known(mapping: Mapping[Any, Any]) -> list[Any]:

@@ -39,7 +39,8 @@ def find_labels(heading: list[str], rows: list[list[str]], file_column: int, whe
     others = [at for at, name in enumerate(names) if at != file_column and name not in _NEVER]
     if len(others) > 1:
         others = [at for at in others if names[at] not in _SELDOM] or others
-    named = label_heading([name if at in others else "" for at, name in enumerate(names)])
+    place = label_heading([names[at] for at in others])
+    named = None if place is None else others[place]
     hot = _one_hot(rows, others)
     if hot and (named is None or named in hot):
         order = tuple(heading[at] if heading else str(place) for place, at in enumerate(hot))

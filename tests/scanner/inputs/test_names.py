@@ -78,6 +78,7 @@ def test_labels_however_they_were_saved(tmp_path, name, content):
         ("l.csv", "0,a\n1,b\n2,c\n3,d", "names 4 classes"),
         ("l.json", {"a": 0, "b": 1, "c": 1}, "indices"),
         ("l.json", {"size": 224, "arch": "resnet", "version": 2}, "no list or mapping"),
+        pytest.param("l.txt", "{0x" + "f" * 9000 + ": ['a']}", "names 1 classes", id="a key too long to print"),
         ("l.txt", "{0: __import__('os').getcwd(), 1: 'b', 2: 'c'}", "nor a plain Python"),
     ],
 )
