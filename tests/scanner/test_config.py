@@ -6,7 +6,6 @@ import pytest
 from scanner.cli import scanning
 from scanner.errors import InputError
 from scanner.run import config
-from scanner.subject import hardware
 
 
 def load(folder, text, name="lred.toml"):
@@ -61,9 +60,3 @@ def test_pyproject_is_found_in_the_current_folder(tmp_path, monkeypatch):
 def test_mistakes_name_the_cause(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         load(tmp_path, text)
-
-
-def test_container_limits_are_respected(tmp_path):
-    (tmp_path / "cpu.max").write_text("50000 100000\n")
-    (tmp_path / "memory.max").write_text("1000\n")
-    assert (hardware.cores(tmp_path), hardware.memory(tmp_path)) == (1, 1000)

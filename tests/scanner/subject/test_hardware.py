@@ -56,3 +56,9 @@ def test_tf32_is_off_inside_and_inherited_again_afterwards():
             assert (matmul.fp32_precision, conv.fp32_precision) == ("ieee", "ieee")
         assert matmul.fp32_precision == "tf32"
     assert matmul.fp32_precision == "none"
+
+
+def test_container_limits_are_respected(tmp_path):
+    (tmp_path / "cpu.max").write_text("50000 100000\n")
+    (tmp_path / "memory.max").write_text("1000\n")
+    assert (hardware.cores(tmp_path), hardware.memory(tmp_path)) == (1, 1000)
