@@ -73,7 +73,7 @@ def exact_arithmetic() -> Iterator[None]:
         _forbid_tf32(stack)
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(torch.float32)
-        if torch.get_default_device().type != "cpu":
+        if torch.empty(0).device.type != "cpu":
             stack.enter_context(torch.device("cpu"))
         stack.enter_context(torch.inference_mode(False))
         for kind in ("cpu", "cuda"):
