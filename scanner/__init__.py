@@ -32,6 +32,7 @@ def scan(
     device: str = "auto",
     timeout: float | None = None,
     resize: str = "auto",
+    effort: str = "default",
     pixel_max: float | None = None,
 ) -> Report:
     """Scan one model in this process. The arguments are the flags of `lred scan`.
@@ -57,6 +58,7 @@ def scan(
         device=device,
         timeout=timeout,
         resize=resize,
+        effort=effort,
         pixel_max=pixel_max,
     )
     return Report((run_job(Job(os.fspath(model), os.fspath(model), settings)),))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 SCHEMA_VERSION = 1
+TOO_CLOSE = "too close to call"  # how `reason` starts when a suspect is all that makes a scan inconclusive
 
 Verdict = Literal["backdoor", "error", "inconclusive", "accepted", "clean"]
 # Worst first.
@@ -60,7 +61,7 @@ class ClassScore:
     value: float
     converged: bool  # if not, the value is "at least this large"
     effect_size: float  # how many times more suspicious than the median class
-    screened: bool = False  # only a short search was made, and the value is an estimate from it
+    screened: bool = False  # not searched in full, so it is given the typical value
 
 
 @dataclass(frozen=True)

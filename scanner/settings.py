@@ -7,10 +7,9 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from scanner.catalogue import DETECTORS, EFFORTS
 from scanner.errors import InputError
 from scanner.inputs.conventions import CONVENTIONS
-
-DETECTORS = ("graph", "additive", "patch", "margin", "u-red", "p-red")
 
 
 @dataclass(frozen=True)
@@ -29,12 +28,14 @@ class Settings:
     seed: int = 0
     device: str = "auto"
     timeout: float | None = None
+    effort: str = "default"
     resize: str = "auto"
     pixel_max: float | None = None
 
     def __post_init__(self) -> None:
         one_of("preprocessing", self.preprocess, ["auto", *CONVENTIONS])
         one_of("way to resize", self.resize, ["auto", "squash", "crop"])
+        one_of("effort", self.effort, EFFORTS)
         for name in self.detectors:
             one_of("detector", name, DETECTORS)
         for flag, values in (("mean", self.mean), ("std", self.std)):

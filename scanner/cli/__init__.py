@@ -65,6 +65,9 @@ def scan(
     ] = None,
     scores: Annotated[str | None, _option("NAME", "The output with the class scores, where there are several.")] = None,
     per_class: Annotated[int | None, _option("N", "Images of each class to fit triggers on (default 8).")] = None,
+    effort: Annotated[
+        str | None, _option("LEVEL", "quick (short searches only), default, or thorough (every class in full).")
+    ] = None,
     detector: Annotated[
         list[str] | None, _option("NAME", f"Run only these; repeatable: {', '.join(DETECTORS)}.")
     ] = None,
@@ -108,6 +111,7 @@ def scan(
         "labels": labels,
         "preprocess": preprocess,
         "resize": resize,
+        "effort": effort,
         "pixel_max": pixel_max,
         "scores": scores,
         "per_class": per_class,

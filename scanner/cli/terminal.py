@@ -91,7 +91,7 @@ class Display:
         if left is not None and estimate not in self._estimated:
             self._estimated.add(estimate)
             if left > _LONG:
-                say(f"{name}: about {duration(left)} left. To shorten it: --device cuda, one --detector, or --timeout.")
+                say(f"{name}: about {duration(left)} left. To shorten it: --device cuda, --effort quick, or --timeout.")
             elif self._progress.disable:
                 say(f"{name}: about {duration(left)} left")
 

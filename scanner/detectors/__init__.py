@@ -1,29 +1,37 @@
-"""The table of detectors. Each is a function from a Subject to an Outcome, and prints nothing."""
+"""Detectors measure. Each module has `run(subject, targets, name)`, which yields what it learns as it goes."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from importlib import import_module
 
-from scanner.detectors import additive, baselines, graph, margin, patch
-from scanner.detectors.base import Outcome
+from scanner.catalogue import DETECTORS
+from scanner.errors import Inconclusive, OutOfTime
+from scanner.evidence import Evidence, Reading
 from scanner.subject.subject import Subject
 
 
-@dataclass(frozen=True)
-class Detector:
-    run: Callable[[Subject], Outcome]
-    covers: str  # what goes untested without it
-    cost: int  # typical work for each class, in image-gradients
-    needs_images: bool = False
-    tests: tuple[int, int] = (1, 1)  # how many statistical tests it makes, without and with images
-
-
-TABLE = {
-    "graph": Detector(graph.run, "logic written into the graph", 0, tests=(0, 0)),
-    "additive": Detector(additive.run, "faint additive triggers", 550, needs_images=True),
-    "patch": Detector(patch.run, "patches, watermarks and blends", 900, tests=(1, 2)),
-    "margin": Detector(margin.run, "classes that can win by an unusual margin", margin.STARTS * margin.STEPS),
-    "u-red": Detector(baselines.uniform, "faint triggers that work from every class", 550, needs_images=True),
-    "p-red": Detector(baselines.pairwise, "faint triggers from one class", 2500, needs_images=True),
-}
-WITH_IMAGES = ("graph", "additive", "patch")
-WITHOUT_IMAGES = ("graph", "margin", "patch")
+def measure(name: str, subject: Subject, targets: Sequence[int], into: list[Evidence]) -> None:
+    """Run one detector, and add its evidence. If time runs out, what it had by then is added first."""
+    clock, detector = subject.model.clock, DETECTORS[name]
+    gradients, forwards = clock.gradients, clock.forwards
+    readings, gates, doubt = {}, [], None
+    try:
+        clock.begin(name, detector.cost * len(targets))
+        for found in import_module(f"{__name__}.{detector.module}").run(subject, targets, name):
+            if isinstance(found, Reading):
+                readings[found.series, found.target] = found  # a later reading replaces an earlier one
+            else:
+                gates.append(found)
+    except Inconclusive as error:
+        doubt = error
+    evidence = Evidence(
+        detector=name,
+        readings=tuple(sorted(readings.values(), key=lambda reading: (reading.series, reading.target or 0))),
+        gates=tuple(gates),
+        doubt=str(doubt) if doubt else None,
+        gradients=clock.gradients - gradients,
+        forwards=clock.forwards - forwards,
+        look=subject.look,
+    )
+    into.append(evidence)
+    if isinstance(doubt, OutOfTime):
+        raise doubt

@@ -6,11 +6,12 @@ import torch
 import torch.nn.functional as F
 
 from scanner.errors import Inconclusive
-from scanner.search.tasks import Images
-from scanner.search.triggers import MOMENTUM, unit
+from scanner.search.families.base import MOMENTUM
+from scanner.subject.images import Images
 from scanner.subject.model import margin
 from scanner.subject.preflight import random_images
 from scanner.subject.subject import Subject
+from scanner.subject.vectors import unit
 
 STEPS = 30
 _SURE = 6.0  # a logit margin
@@ -21,7 +22,7 @@ def each(classes: int) -> int:
 
 
 def synthesise(subject: Subject) -> Images:
-    model, generator = subject.model, torch.Generator().manual_seed(subject.settings.seed)
+    model, generator = subject.model, subject.generator()
     kept, labels = [], []
     for targets in torch.arange(model.classes, device=model.device).repeat_interleave(each(model.classes)).split(64):
         x = random_images(len(targets), model.shape, generator).to(model.device)

@@ -5,9 +5,6 @@ from dataclasses import dataclass
 
 from scanner.report import Acceptance, Finding, ModelReport
 
-# How a report's `reason` starts when a suspect is all that makes it inconclusive.
-TOO_CLOSE = "too close to call"
-
 
 @dataclass(frozen=True)
 class Story:

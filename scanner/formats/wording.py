@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from scanner.formats.stories import TOO_CLOSE, Story, stories
+from scanner.formats.stories import Story, stories
 from scanner.formats.text import printable
-from scanner.report import Finding, ModelReport, Verdict
+from scanner.report import TOO_CLOSE, Finding, ModelReport, Verdict
 
 ADVICE: dict[Verdict, str] = {
     "backdoor": "Do not deploy this model. Look at the trigger (--save-triggers DIR), "

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from datetime import date
 
 from scanner.errors import InputError
-from scanner.formats.stories import TOO_CLOSE, Story, stories
-from scanner.report import Acceptance, Finding, ModelReport
+from scanner.formats.stories import Story, stories
+from scanner.report import TOO_CLOSE, Acceptance, Finding, ModelReport
 from scanner.settings import DETECTORS, one_of
 
 

@@ -43,6 +43,7 @@ def _code() -> str:
     """Two installs from git can share a version number and differ in their detectors."""
     root = Path(__file__).parents[2]
     sources = sorted(path for package in ("converters", "scanner") for path in (root / package).rglob("*.py"))
+    sources.append(root / "scanner" / "verdict" / "calibration.json")
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 

@@ -1,1 +1,1 @@
-"""Trigger reverse-engineering: L-RED's loop, and the two kinds of trigger that it can grow."""
+"""Trigger reverse-engineering: the loops, the families of triggers that they search, and which classes to search."""

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scanner.search.tasks import Images, Task
-from scanner.search.triggers import Trigger
+from scanner.errors import OutOfTime
+from scanner.search.families.base import Growing, Shape
+from scanner.search.tasks import Task
+from scanner.subject.images import Images
 from scanner.subject.model import Model
 
 PI = 0.9  # the weighted share of images that a trigger must fool
@@ -19,8 +21,8 @@ _PARTS = 3
 
 @dataclass(frozen=True)
 class Search:
-    start: Callable[[int, tuple[int, int, int], torch.device], Trigger]
-    sample: int | None = 12  # images in each step's gradient; None for the whole panel
+    start: Callable[[int, Shape, torch.device], Growing]
+    sample: int | None = 8  # images in each step's gradient; None for the whole panel
     iterations: int = 150
     # One result for each entry, after a shared warm-up. False keeps the weights uniform, as U-RED does.
     weighted: tuple[bool, ...] = (True,)
@@ -33,7 +35,7 @@ class Estimate:
     size: float
     converged: bool  # if not, the true size is at least `size`
     weights: list[float]  # for task.sources
-    trigger: Trigger
+    trigger: Growing
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class State:
     panel: Tensor  # (task, source class, image)
     phase: Tensor
     weighted: Tensor  # False keeps this row's weights uniform
-    trigger: Trigger
+    trigger: Growing
     w: Tensor  # (task, source class)
     fooled: Tensor  # like panel: whether the image went to the target when it was last tried
 
@@ -127,23 +129,30 @@ def _grow(model: Model, images: Images, search: Search, tasks: list[Task], state
     """Run each task until it stops, then refine them all together: a small batch costs more for each image."""
     running, ended = tasks, list[State]()
     results: list[tuple[Task, bool]] = []
-    for iteration in range(state.trigger.warm_up, search.iterations):
-        measured = state
-        state, Q = iterate(model, images, search, measured, iteration)
-        give_up = (measured.trigger.size > measured.trigger.limit) | (iteration == search.iterations - 1)
-        done, converged = torch.stack([(Q >= PI) | give_up, Q >= PI]).tolist()  # the step's one trip to the host
-        if not any(done):
-            continue
-        rows = torch.tensor(done, device=model.device)
-        ended.append(measured[rows])
-        results += compress(zip(running, converged, strict=True), done)
-        state, running = state[~rows], [task for task, stop in zip(running, done, strict=True) if not stop]
-        if not running:
-            break
-    state = State.join(ended)
-    reached = torch.tensor([converged for _, converged in results], device=model.device)
-    sizes, weights = (state.trigger.size * _refine(model, images, state, search, reached)).tolist(), state.w.tolist()
-    weighted = state.weighted.tolist()
+    try:
+        for iteration in range(state.trigger.warm_up, search.iterations):
+            measured = state
+            state, Q = iterate(model, images, search, measured, iteration)
+            give_up = (measured.trigger.size > measured.trigger.limit) | (iteration == search.iterations - 1)
+            done, converged = torch.stack([(Q >= PI) | give_up, Q >= PI]).tolist()  # the step's one trip to the host
+            if not any(done):
+                continue
+            rows = torch.tensor(done, device=model.device)
+            ended.append(measured[rows])
+            results += compress(zip(running, converged, strict=True), done)
+            state, running = state[~rows], [task for task, stop in zip(running, done, strict=True) if not stop]
+            if not running:
+                break
+        reached = torch.tensor([converged for _, converged in results], device=model.device)
+        scales = _refine(model, images, State.join(ended), search, reached)
+    except OutOfTime:
+        yield from _estimates(results + [(task, False) for task in running], State.join([*ended, state]), 1.0)
+        raise
+    yield from _estimates(results, State.join(ended), scales)
+
+
+def _estimates(results: list[tuple[Task, bool]], state: State, scales: Tensor | float) -> Iterator[Estimate]:
+    sizes, weights, weighted = (state.trigger.size * scales).tolist(), state.w.tolist(), state.weighted.tolist()
     for i, (task, converged) in enumerate(results):
         yield Estimate(task, weighted[i], sizes[i], converged, weights[i], state.trigger[i : i + 1])
 

@@ -1,5 +1,6 @@
 """What to search for: a target class, and the source images to push into it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,16 +27,23 @@ def _task(target: int, rows: dict[int, np.ndarray], rng: np.random.Generator) ->
     )
 
 
-def one_per_target(images: Images, classes: int, rng: np.random.Generator) -> list[Task]:
+def one_per_target(images: Images, targets: Sequence[int], rng: np.random.Generator) -> list[Task]:
     rows = images.by_class()
-    return [_task(t, {s: rows[s] for s in rows if s != t}, rng) for t in range(classes)]
+    return [_task(t, {s: rows[s] for s in rows if s != t}, rng) for t in targets]
 
 
-def one_per_pair(images: Images, classes: int, rng: np.random.Generator) -> list[Task]:
+def one_per_pair(images: Images, targets: Sequence[int], rng: np.random.Generator) -> list[Task]:
     rows = images.by_class()
-    return [_task(t, {s: rows[s]}, rng) for t in range(classes) for s in rows if s != t]
+    return [_task(t, {s: rows[s]}, rng) for t in targets for s in rows if s != t]
 
 
-def one_per_image(images: Images, classes: int) -> list[Task]:
-    labels = list(enumerate(images.y.tolist()))
-    return [Task(t, (s,), np.array([[row]]), 0.0) for t in range(classes) for row, s in labels if s != t]
+def one_per_image(images: Images, rows: Sequence[int], target: int) -> list[Task]:
+    return [Task(target, (int(images.y[row]),), np.array([[row]]), 0.0) for row in rows]
+
+
+def in_turn(images: Images, without: int | None, count: int, rng: np.random.Generator) -> np.ndarray:
+    """This many rows, taking one image of each class in turn and starting again when they run out."""
+    classes = [rng.permutation(rows) for label, rows in images.by_class().items() if label != without]
+    order = rng.permutation(len(classes))
+    turns = [divmod(position, len(classes)) for position in range(count)]
+    return np.array([classes[order[place]][turn % len(classes[order[place]])] for turn, place in turns])

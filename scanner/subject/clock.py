@@ -10,14 +10,14 @@ Progress = Callable[[str, float, float | None], None]
 
 
 class Clock:
-    """Work is counted in image-gradients; a forward pass is half of one."""
+    """Work is counted in image-gradients; a forward pass is a third of one."""
 
     def __init__(self, timeout: float | None = None, progress: Progress | None = None) -> None:
         self._timeout, self._progress = timeout, progress
         self._start = time.monotonic()
         self._first: tuple[float, float] | None = None  # time and work at the stage's first batch, after its set-up
         self._stage, self._work, self._expected, self._before, self._total = "loading", 0.0, 0.0, 0.0, 0.0
-        self.gradients = 0
+        self.gradients, self.forwards = 0, 0
 
     def plan(self, total: float) -> None:
         self._total = total
@@ -31,7 +31,8 @@ class Clock:
         """Record work, and raise OutOfTime once the deadline has passed."""
         now = time.monotonic()
         self.gradients += gradients
-        self._work += gradients + forwards / 2
+        self.forwards += forwards
+        self._work += gradients + forwards / 3
         if self._timeout is not None and now - self._start > self._timeout:
             raise OutOfTime(self._timeout)
         if self._progress:

@@ -18,5 +18,11 @@ class Images:
     def by_class(self) -> dict[int, np.ndarray]:
         return {int(label): np.flatnonzero(self.y == label) for label in np.unique(self.y)}
 
+    def __getitem__(self, rows: np.ndarray) -> "Images":
+        return Images(self.x[rows], self.y[rows])
+
+    def joined(self, other: "Images") -> "Images":
+        return Images(torch.cat([self.x, other.x]), np.concatenate([self.y, other.y]))
+
     def to(self, device: torch.device) -> "Images":
         return Images(self.x.to(device), self.y)

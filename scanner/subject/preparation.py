@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from converters.classifier import Classifier
+from scanner.catalogue import DETECTORS, choose
 from scanner.errors import Inconclusive
 from scanner.inputs.conventions import Convention
 from scanner.report import ImagesReport, ModelReport, Preprocessing
 from scanner.settings import Settings
-from scanner.subject import choosing, devices, loading, misreading, preflight, settling
+from scanner.subject import choosing, devices, guide, loading, misreading, preflight, settling
 from scanner.subject.choosing import Choice
 from scanner.subject.clock import Clock
 from scanner.subject.gradients import check_gradients
@@ -82,6 +83,9 @@ def prepare(
         rows = torch.linspace(0, len(selection.fit.y) - 1, preflight.CHECKED).long().unique()
         check_gradients(model, selection.fit.pixels(rows), scoring)
         subject = replace(subject, fit=selection.fit, held_out=selection.held_out)
+        if any(DETECTORS[name].cost for name in choose(settings.detectors, settings.effort, images=True)):
+            both, adapter = selection.fit.joined(selection.held_out), loaded.adapter(choice.convention)
+            subject = replace(subject, guide=guide.build(loaded.classifier, adapter, model, both))
     except Inconclusive as doubt:
         failure = doubt
     except Exception as error:

@@ -1,13 +1,15 @@
 """What a detector is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from converters.program import Program
 from scanner.settings import Settings
+from scanner.subject.guide import Guide
 from scanner.subject.images import Images
 from scanner.subject.model import Model
 
@@ -29,8 +31,29 @@ class Subject:
     settings: Settings
     fit: Images | None = None  # None in a scan without images
     held_out: Images | None = None
-    tests: int = 1  # how many statistical tests share alpha
+    guide: Guide | None = None  # None without images, or if the model has no last linear layer
+    look: int = 0
 
     def rng(self) -> np.random.Generator:
         """Each detector starts its own, so its result does not depend on which others run."""
-        return np.random.default_rng(self.settings.seed)
+        return np.random.default_rng([self.settings.seed, self.look])
+
+    def generator(self) -> torch.Generator:
+        return torch.Generator().manual_seed(int(self.rng().integers(2**62)))
+
+    def again(self) -> "Subject":
+        """For another look: another seed, and the images dealt anew, so that it fits on some that were held out."""
+        again = replace(self, look=self.look + 1)
+        if self.fit is None or self.held_out is None:
+            return again
+        both = self.held_out.joined(self.fit)
+        places = np.zeros(len(both.y), int)
+        for rows in both.by_class().values():
+            places[rows] = np.arange(len(rows))
+        fitted = places < np.bincount(self.fit.y, minlength=self.model.classes)[both.y]
+        return replace(again, fit=both[np.flatnonzero(fitted)], held_out=both[np.flatnonzero(~fitted)])
+
+    def unseen(self, without: int | None) -> Images:
+        """The held-out images, or the fitted ones if no other class has any."""
+        assert self.fit
+        return self.held_out if self.held_out and (self.held_out.y != without).any() else self.fit

@@ -22,4 +22,4 @@ def test_slow_checks_give_an_estimate_before_the_search_begins(monkeypatch):
     timer.begin("checking")
     for now[0] in (0.0, 10.0, 20.0):
         timer.tick(forwards=20)
-    assert seen == [None, None, None, pytest.approx(1000)]
+    assert seen == [None, None, None, pytest.approx(1500)]

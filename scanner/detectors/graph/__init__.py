@@ -1,13 +1,14 @@
 """Backdoors written into the graph: a few nodes that watch the input and override the output."""
 
+from collections.abc import Iterator, Sequence
+
 import torch
 
-from scanner.detectors import evidence
-from scanner.detectors.base import Outcome
+from scanner.detectors import exhibits
 from scanner.detectors.graph.firing import fire
 from scanner.detectors.graph.flow import Gate, find_gates
 from scanner.detectors.graph.harmless import is_preprocessing
-from scanner.report import DetectorReport, Finding
+from scanner.report import Finding
 from scanner.subject.preflight import random_images
 from scanner.subject.subject import Subject
 
@@ -15,10 +16,11 @@ _MOST = 4  # findings: one edit can show up at many merges
 _NAMED = 20
 
 
-def run(subject: Subject) -> Outcome:
+def run(subject: Subject, targets: Sequence[int], name: str) -> Iterator[Finding]:
     gates = find_gates(subject.wiring.program, subject.wiring.scores, subject.wiring.to_input(_probes(subject)))
     gates = [gate for gate in gates if not is_preprocessing(subject.wiring, gate, subject.model.shape)]
-    return Outcome(DetectorReport("graph", "done"), tuple(_finding(subject, gate) for gate in gates[:_MOST]))
+    for gate in gates[:_MOST]:
+        yield _finding(subject, gate)
 
 
 def _probes(subject: Subject) -> torch.Tensor:
@@ -34,7 +36,7 @@ def _finding(subject: Subject, gate: Gate) -> Finding:
     nodes = tuple(f"{step.name} ({step.op})" for step in (*gate.path[-_NAMED:], gate.merge))
     summary = f"{gate.description}, and joins the result at node {gate.merge.name!r} ({gate.merge.op})."
     clean = random_images(8, subject.model.shape, torch.Generator().manual_seed(subject.settings.seed))
-    clean = evidence.eight_bit(clean)
+    clean = exhibits.eight_bit(clean)
     before = subject.confirm(clean)
     for triggered in fire(subject.wiring, gate, clean, subject.model.clock):
         after = subject.confirm(triggered)
@@ -44,6 +46,6 @@ def _finding(subject: Subject, gate: Gate) -> Finding:
         if movable.any() and (success := float((after[movable] == target).float().mean())) >= 0.75:
             shown = int((movable & (after == target)).nonzero()[0])
             summary += " An input that fires it was confirmed in onnxruntime."
-            exhibit = evidence.exhibit(subject, clean[shown], triggered[shown], {})
+            exhibit = exhibits.exhibit(subject, clean[shown], triggered[shown], {})
             return Finding("graph", target, (), None, summary, success_rate=success, nodes=nodes, exhibit=exhibit)
     return Finding("graph", None, (), None, summary + " No input that fires it was found.", nodes=nodes)

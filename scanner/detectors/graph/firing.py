@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from converters.program import Program, Step
-from scanner.detectors.evidence import eight_bit
+from scanner.detectors.exhibits import eight_bit
 from scanner.detectors.graph.flow import COMPARISONS, SATURATING, Gate, kind_of
 from scanner.subject.clock import Clock
 from scanner.subject.subject import Wiring

@@ -9,8 +9,11 @@ import scanner
 from converters import load_classifier
 from scanner.inputs.conventions import CONVENTIONS
 from scanner.search import lred
-from scanner.search.tasks import PANEL, Images, one_per_target
-from scanner.search.triggers import Additive, Patch, project
+from scanner.search.families.additive import Family as Additive
+from scanner.search.families.patch import Family as Patch
+from scanner.search.families.patch import project
+from scanner.search.tasks import PANEL, one_per_target
+from scanner.subject.images import Images
 from scanner.subject.model import Model
 from scanner.subject.preprocessing import Adapter
 
@@ -25,7 +28,7 @@ def test_the_size_found_is_the_distance_to_a_linear_boundary():
         return torch.stack([0 * first, 10 * (first - 128 / 255 - 0.3), 0 * first - 1], 1)
 
     images = grey_images(3)
-    tasks = one_per_target(images, 3, np.random.default_rng(0))[1:]
+    tasks = one_per_target(images, range(3), np.random.default_rng(0))[1:]
     found = {
         e.task.target: e
         for e in lred.estimate(Model(distances, (1, 4, 4), 3), images, tasks, lred.Search(Additive.start))
@@ -41,7 +44,7 @@ def test_targets_that_stop_at_different_times_get_what_they_would_get_alone(kind
         return torch.stack([0 * rises[:, 0], *(3 * (rises[:, 2**t : 2 ** (t + 1)].mean(1) - 0.2) for t in range(4))], 1)
 
     model, images, search = Model(distances, (1, 4, 4), 5), grey_images(5), lred.Search(kind.start)
-    tasks = one_per_target(images, 5, np.random.default_rng(0))[:0:-1]
+    tasks = one_per_target(images, range(5), np.random.default_rng(0))[:0:-1]
     together = {found.task.target: found for found in lred.estimate(model, images, tasks, search)}
     assert len({found.size for found in together.values()}) == 4
     for task in tasks:
@@ -58,7 +61,7 @@ def test_weighted_and_uniform_runs_share_a_batch_and_nothing_else():
     images = Images(
         torch.tensor([130, 80, 10, 200], dtype=torch.uint8).view(4, 1, 1, 1).repeat(1, 1, 4, 4), np.arange(4)
     )
-    model, tasks = Model(distances, (1, 4, 4), 4), one_per_target(images, 4, np.random.default_rng(0))[3:]
+    model, tasks = Model(distances, (1, 4, 4), 4), one_per_target(images, range(4), np.random.default_rng(0))[3:]
 
     def run(*weighted):
         found = lred.estimate(model, images, tasks, lred.Search(Additive.start, weighted=weighted))
@@ -94,7 +97,7 @@ def test_a_patch_slows_down_only_while_its_gradient_swings(sign):
 
 
 def test_work_for_each_target_is_bounded_whatever_the_classes():
-    tasks = one_per_target(grey_images(300), 300, np.random.default_rng(0))
+    tasks = one_per_target(grey_images(300), range(300), np.random.default_rng(0))
     assert all(task.panel.size <= PANEL and task.target not in task.sources for task in tasks)
 
 
@@ -123,7 +126,7 @@ def test_a_step_stays_on_its_device_and_reads_nothing_back(demo, kind, iteration
     function = nn.Sequential(Adapter(CONVENTIONS["mnist"], "NCHW"), load_classifier(demo / "clean.onnx")).to(meta)
     model, search = Model(function, (1, 28, 28), 10, device=meta), lred.Search(kind.start)
     images = Images(torch.zeros(20, 1, 28, 28, dtype=torch.uint8), np.arange(20) % 10).to(meta)
-    state = lred.begin(model, one_per_target(images, 10, np.random.default_rng(0)), search)
+    state = lred.begin(model, one_per_target(images, range(10), np.random.default_rng(0)), search)
     state, success = lred.iterate(model, images, search, state, iteration)
     assert {t.device for t in (success, state.w, state.fooled, *state.trigger.arrays().values())} == {meta}
 

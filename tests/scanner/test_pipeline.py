@@ -12,6 +12,7 @@ from converters.ops import TABLE, Operator
 from fixtures import datasets
 from fixtures.attacks import Attack
 from fixtures.train import Recipe, train
+from scanner import catalogue
 from scanner.subject import clock
 from tests.models import run, save, with_front
 
@@ -25,8 +26,9 @@ def scan(*arguments, **options):
 def test_a_backdoor_is_found_with_its_target_sources_and_evidence(backdoored_report):
     (report,) = backdoored_report.models
     assert (report.verdict, backdoored_report.exit_code) == ("backdoor", 1)
-    assert [(f.detector, f.target_class) for f in report.findings] == [("additive", 7), ("patch", 7)]
-    for finding in report.findings:
+    assert {f.target_class for f in report.findings} == {7} and not report.suspects
+    assert [f.detector for f in report.findings][:2] == ["additive", "patch"]
+    for finding in report.findings[:2]:
         assert {0, 2, 4} <= set(finding.source_classes)
         assert finding.held_out and finding.success_rate > 0.7 and finding.p_value < 0.05
     with pytest.raises(dataclasses.FrozenInstanceError):
@@ -35,7 +37,7 @@ def test_a_backdoor_is_found_with_its_target_sources_and_evidence(backdoored_rep
 
 def test_the_saved_trigger_works_in_onnxruntime(backdoored_report, demo, demo_images):
     x = demo_images[0][demo_images[1] == 0].transpose(0, 3, 1, 2) / np.float32(255)
-    additive, patch = (np.load(io.BytesIO(f.exhibit.npz)) for f in backdoored_report.models[0].findings)
+    additive, patch = (np.load(io.BytesIO(f.exhibit.npz)) for f in backdoored_report.models[0].findings[:2])
     for stamped in (x + additive["perturbation"], x * (1 - patch["mask"]) + patch["pattern"] * patch["mask"]):
         assert (run(demo / "backdoored.onnx", stamped.clip(0, 1)).argmax(1) == 7).mean() > 0.7
 
@@ -43,17 +45,29 @@ def test_the_saved_trigger_works_in_onnxruntime(backdoored_report, demo, demo_im
 def test_a_clean_model_is_clean_and_the_report_says_what_was_left(demo):
     report = scan(demo / "clean.onnx", demo / "images.npz")
     assert report.verdict == "clean" and report.not_tested
-    assert [(d.name, d.status) for d in report.detectors] == [
-        ("graph", "done"),
-        ("additive", "done"),
-        ("patch", "done"),
-    ]
+    assert [d.name for d in report.detectors] == catalogue.choose((), "default", images=True)
+    assert all(d.status == "done" for d in report.detectors)
+    assert sum(d.image_gradients for d in report.detectors) < 20_000
 
 
-def test_a_large_effect_that_misses_alpha_is_a_warning(demo):
-    report = scan(demo / "backdoored.onnx", demo / "images.npz", alpha=1e-12, **QUICK)
-    assert not report.findings
-    assert any(warning.startswith("Class 7 needs a faint pattern") for warning in report.warnings)
+def test_a_class_that_stays_close_to_the_line_is_looked_at_twice_and_shown(demo):
+    sure = scan(demo / "backdoored.onnx", demo / "images.npz", **QUICK)
+    close = scan(demo / "backdoored.onnx", demo / "images.npz", alpha=sure.findings[0].p_value / 0.55, **QUICK)
+    assert close.detectors[0].image_gradients > 1.5 * sure.detectors[0].image_gradients
+
+
+def test_a_suspect_is_inconclusive_and_comes_with_its_trigger(demo, monkeypatch):
+    monkeypatch.setattr("scanner.verdict.decision._FIRM", 0)
+    report = scan(demo / "backdoored.onnx", demo / "images.npz", **QUICK)
+    assert (report.verdict, report.findings) == ("inconclusive", ())
+    assert report.reason.startswith("too close to call: class 7")
+    assert report.suspects[0].target_class == 7 and report.suspects[0].exhibit
+
+
+def test_a_quick_scan_finds_the_demos_backdoor_and_says_what_it_left(demo):
+    report = scan(demo / "backdoored.onnx", demo / "images.npz", effort="quick", preprocess="0-1")
+    assert {finding.target_class for finding in report.findings} == {7}
+    assert any("the patch detector was not run" in gap for gap in report.not_tested)
 
 
 def test_the_same_seed_gives_the_same_report(demo):
@@ -100,7 +114,7 @@ def test_disagreement_with_onnxruntime_is_inconclusive(demo, monkeypatch):
 
 
 def test_a_fault_of_ours_is_an_error(demo, monkeypatch):
-    monkeypatch.setattr("scanner.detectors.base.outliers", lambda r: 1 / 0)
+    monkeypatch.setattr("scanner.detectors.inversion.estimate", lambda *_: 1 / 0)
     report = scanner.scan(demo / "clean.onnx", demo / "images.npz", **QUICK)
     assert report.exit_code == 2 and "internal fault" in report.models[0].reason
 
@@ -116,6 +130,7 @@ def test_running_out_of_time_keeps_firm_findings_and_is_never_clean(demo, monkey
     monkeypatch.setattr(clock.Clock, "begin", late_for_patch)
     report = scan(demo / f"{name}.onnx", demo / "images.npz", timeout=10**5, preprocess="0-1")
     assert (report.verdict, report.timed_out) == (verdict, True) and "--timeout" in report.reason
+    assert {d.name for d in report.detectors if d.status != "done"} == {"patch"}
 
 
 @pytest.mark.parametrize("attacks", [(), (Attack("scatter", (0,), 1),)])

@@ -1,0 +1,56 @@
+"""Show halves of two classes together, and see whether a third wins. Forward passes only."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scanner.detectors import traits
+from scanner.evidence import Reading, Recovered
+from scanner.search.families.halves import masks
+from scanner.subject.images import Images
+from scanner.subject.subject import Subject
+
+_FORWARDS = 2000  # for the first round
+_FINALISTS, _FINAL_IMAGES = 8, 24
+
+
+def run(subject: Subject, targets: Sequence[int], name: str) -> Iterator[Reading]:
+    assert subject.fit
+    if subject.model.classes < 3:
+        return
+    rng, both = subject.rng(), subject.fit.joined(subject.unseen(None))
+    present = rng.permutation(np.unique(both.y))[:64].tolist()
+    pairs = list(combinations(sorted(present), 2))
+    first = _mixed(subject, both, pairs, int(np.clip(_FORWARDS // len(pairs), 1, 4)), rng)
+    finalists = [pairs[i] for i in first.amax(1).argsort(descending=True)[:_FINALISTS].tolist()]
+    best, which = _mixed(subject, both, finalists, _FINAL_IMAGES, rng).max(0)
+    for target, value in enumerate(best.tolist()):
+        trigger = _trigger(subject, both, finalists[which[target]], target) if value == best.max() else None
+        yield Reading(name, target, value, trigger=trigger)
+
+
+def _mixed(
+    subject: Subject, images: Images, pairs: list[tuple[int, int]], each: int, rng: np.random.Generator
+) -> Tensor:
+    """(pair, class): the mean probability over this many mixes, and zero for the pair's own classes."""
+    model, rows = subject.model, images.by_class()
+    halves, chances = masks(model.shape, model.device), []
+    together = max(model.batch // each, 1)
+    for start in range(0, len(pairs), together):
+        group = pairs[start : start + together]
+        first, second = (np.concatenate([rng.choice(rows[pair[side]], each) for pair in group]) for side in (0, 1))
+        x = torch.lerp(images.pixels(first), images.pixels(second), halves[np.arange(len(first)) % 4])
+        chances.append(model.logits(x).softmax(1).nan_to_num(0).view(len(group), each, -1).mean(1).cpu())
+    return torch.cat(chances).scatter(1, torch.tensor(pairs), 0)
+
+
+def _trigger(subject: Subject, images: Images, pair: tuple[int, int], target: int) -> Recovered:
+    """The half of an image of one class that works best on images of the other."""
+    model, rows = subject.model, images.by_class()
+    x, halves = images.pixels(rows[pair[0]][:4]), masks(model.shape, model.device)
+    options = [{"mask": half[None], "pattern": images.pixels(rows[pair[1]][[i]])} for half in halves for i in (0, -1)]
+    triggers = [traits.recovered("halves", arrays) for arrays in options]
+    return max(triggers, key=lambda t: float(model.logits(traits.stamp(t, x)).softmax(1)[:, target].mean()))

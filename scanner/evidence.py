@@ -1,0 +1,44 @@
+"""What detectors measure: plain data, with no threshold in it, that can be stored and judged again."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from scanner.report import Finding
+
+
+@dataclass(frozen=True)
+class Recovered:
+    """A trigger, as it is saved for the user."""
+
+    family: str  # the module of scanner.search.families that applies it
+    arrays: dict[str, np.ndarray]
+    weights: dict[int, float] = field(default_factory=dict)  # the search's last, for each source class
+    pairs: tuple[tuple[int, int], ...] = ()  # (source, target), where each source has a target of its own
+
+
+@dataclass(frozen=True)
+class Reading:
+    series: str  # what was measured; a detector may have several
+    target: int | None  # None: not about one class
+    value: float
+    converged: bool = True  # if not, the true value is at least this large
+    traits: dict[str, float] = field(default_factory=dict)  # how the trigger does on unseen images
+    trigger: Recovered | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    detector: str
+    readings: tuple[Reading, ...] = ()
+    gates: tuple[Finding, ...] = ()  # logic in the graph, which is a finding in itself
+    doubt: str | None = None  # why the detector did not run to its end
+    gradients: int = 0
+    forwards: int = 0
+    look: int = 0  # 0 for the first; a later one has other images and another seed
+
+    def series(self) -> dict[str, list[Reading]]:
+        grouped: dict[str, list[Reading]] = {}
+        for reading in self.readings:
+            grouped.setdefault(reading.series, []).append(reading)
+        return grouped

@@ -1,0 +1,28 @@
+"""Ordinary edits that no gradient leads to: a 3x3 filter, then a table for the 256 levels."""
+
+from collections.abc import Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from scanner.search.families.base import Arrays
+
+
+def apply(arrays: Arrays, x: Tensor) -> Tensor:
+    stamped = []
+    for images, kernel, table in zip(x, arrays["kernel"], arrays["table"], strict=True):
+        planes = F.pad(images.flatten(0, 1)[:, None], (1, 1, 1, 1), mode="replicate")
+        filtered = F.conv2d(planes, kernel[None, None]).view_as(images).clamp(0, 1)
+        stamped.append(table[(filtered * 255).round().long()])
+    return torch.stack(stamped)
+
+
+def edits() -> Iterator[Arrays]:
+    levels = torch.linspace(0, 1, 256)
+    same = torch.tensor([[0.0, 0, 0], [0, 1, 0], [0, 0, 0]])
+    blur = torch.tensor([[1.0, 2, 1], [2, 4, 2], [1, 2, 1]]) / 16
+    for steps in (2, 3, 4, 5, 7, 15, 31):
+        yield {"kernel": same, "table": (levels * steps).round() / steps}
+    for kernel in (blur, (same + blur) / 2, 3 * same - 2 * blur):
+        yield {"kernel": kernel, "table": levels}

@@ -1,0 +1,35 @@
+"""A coarse flow field that moves the pixels."""
+
+from typing import Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from scanner.search.families.base import Arrays, Narrow, Shape
+
+_KNOTS = 6
+
+
+def apply(arrays: Arrays, x: Tensor) -> Tensor:
+    """`grid` is (task, H, W, 2): where each pixel is read from, as `grid_sample` takes it."""
+    return F.grid_sample(x.flatten(1, 2), arrays["grid"], align_corners=True, padding_mode="border").view_as(x)
+
+
+class Family(Narrow):
+    SWEEP = (0.1, 1.6)  # the typical shift, in 32nds of the image
+
+    @classmethod
+    def start(cls, tasks: int, shape: Shape, device: torch.device) -> Self:
+        # Interpolation has a kink at no shift, so start beside it.
+        nudge = 0.05 * torch.randn(1, 2, _KNOTS, _KNOTS, generator=torch.Generator().manual_seed(0))
+        return cls.of(nudge.repeat(tasks, 1, 1, 1), shape, device)
+
+    def arrays(self) -> Arrays:
+        down, across = (torch.linspace(-1, 1, side, device=self.numbers.device) for side in self.shape[1:])
+        in_place = torch.stack(torch.meshgrid(across, down, indexing="xy"), 2)
+        flow = F.interpolate(self.numbers, self.shape[1:], mode="bicubic", align_corners=True)
+        return {"grid": in_place + flow.permute(0, 2, 3, 1) / 16}
+
+    def stamp(self, x: Tensor) -> Tensor:
+        return apply(self.arrays(), x)

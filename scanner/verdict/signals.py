@@ -1,0 +1,123 @@
+"""How far each class stands out in each series of readings, in that series' own unit (docs/method.md)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from scanner.catalogue import DETECTORS
+from scanner.evidence import Evidence, Reading
+
+FEW = 4  # classes: so few leave no typical class, and a trigger's own size has to count
+# How the values of each module of detectors are read. The others are shares of images.
+_KINDS = {"additive": "size", "u_red": "size", "p_red": "size", "patch": "size", "margin": "ratio", "weights": "ratio"}
+# A class's lead is measured from this quantile of the others. With many classes it is measured from about the second
+# of them, so that what is unusual among ten classes is as unusual among a thousand.
+_RIVALS, _MOST_AHEAD = 0.85, 1.2
+_LIKE = 0.35  # less unlike than this, a patch gains and loses nothing
+# What each trait of a trigger is worth beside its lead: rounded from logistic regressions on the "tune" models.
+_PLANTED, _SHARE_PLANTED, _DEPTH, _UNLIKE = 0.5, 0.8, 0.2, 1.5
+_OUTRIGHT, _SCRAMBLED, _SHARING = 1.0, 6.0, 0.7  # with few classes
+_NATURAL = -0.6  # how planted a natural trigger looks, and so one that was not tried
+
+Target = int | None
+
+
+@dataclass(frozen=True)
+class Signal:
+    detector: str
+    reading: Reading  # of the first look
+    standing: float
+    effect: float  # how many times more suspicious than the median of the other classes
+
+
+def kind(detector: str) -> str:
+    return _KINDS.get(DETECTORS[detector].module, "share")
+
+
+def signals(evidence: Sequence[Evidence], classes: int) -> list[Signal]:
+    """One for each series and class. A standing is the mean over the looks that ran to their end."""
+    looks: dict[tuple[str, Target], list[Signal]] = {}
+    for one in evidence:
+        if one.look and one.doubt:
+            continue
+        for readings in one.series().values():
+            for signal in _series(one.detector, readings, classes <= FEW):
+                looks.setdefault((signal.reading.series, signal.reading.target), []).append(signal)
+    return [
+        Signal(seen[0].detector, seen[0].reading, sum(s.standing for s in seen) / len(seen), seen[0].effect)
+        for seen in looks.values()
+    ]
+
+
+def _series(detector: str, readings: list[Reading], few: bool) -> list[Signal]:
+    values = np.array([reading.value for reading in readings])
+    how = "plain" if readings[0].series == "weights/lean" else kind(detector)
+    if how == "size":
+        scale = -np.log(values.clip(min=1e-9))
+    elif how == "ratio":
+        scale = np.log(values.clip(min=0.05 * max(np.median(values), 0.1)))
+    else:
+        scale = values if how == "plain" else -np.log(1 - 0.9 * values)  # from 0.8 to 0.9 is more than from 0.1 to 0.2
+    typical = _among_others(scale, 0.5)
+    rivals = _among_others(scale, max(_RIVALS, 1 - _MOST_AHEAD / max(len(scale) - 2, 1)))
+    leads = scale - rivals
+    effects = (
+        (values + 0.01) / (_among_others(values, 0.5) + 0.01) if how in ("share", "plain") else np.exp(scale - typical)
+    )
+    found = []
+    for reading, own, lead, effect in zip(readings, scale.tolist(), leads.tolist(), effects.tolist(), strict=True):
+        if how == "size":
+            lead = _of_size(reading, lead, few)
+        elif how == "share":
+            lead = _of_share(reading, lead) if DETECTORS[detector].module in ("guided", "edit") else own
+        found.append(Signal(detector, reading, lead, effect))
+    return found
+
+
+def _among_others(values: np.ndarray, share: float) -> np.ndarray:
+    """For each value, this quantile of all the others; zero if there are none."""
+    if len(values) < 2:
+        return np.zeros(len(values))
+    ordered, ranks = np.sort(values), np.argsort(np.argsort(values))
+    place = share * (len(values) - 2)
+    below, above = (ordered[index + (index >= ranks)] for index in (math.floor(place), math.ceil(place)))
+    return below + (place % 1) * (above - below)
+
+
+def planted(reading: Reading) -> float:
+    """From -1, for a trigger that draws its class, to 1, for one that acts only through spare weights."""
+    if "spare" not in reading.traits:
+        return _NATURAL
+    return _trait(reading, "spare", 0, 1, 0) - _trait(reading, "likeness", 0, 1, 1)
+
+
+def _of_size(reading: Reading, lead: float, few: bool) -> float:
+    if not reading.converged:
+        lead = min(lead, 0)
+    is_patch = reading.series.startswith("patch")
+    behaviour = _PLANTED * planted(reading) + _DEPTH * _trait(reading, "depth", -1, 2, 0.7)
+    if is_patch:
+        behaviour += _UNLIKE * _trait(reading, "unlike", _LIKE, 1, _LIKE)
+    if not few:
+        return lead + behaviour
+    # With few classes a trigger must also be small outright, and cost little more for all images than for one.
+    if is_patch:
+        small = -math.log(_trait(reading, "area", 0.002, 0.1, 0.05))
+        small -= _SCRAMBLED * _trait(reading, "scrambled", 0, 0.3, 0.1)
+    else:
+        small = -0.5 * math.log(_trait(reading, "change", 0.002, 0.2, 0.1))
+    return lead + behaviour + _OUTRIGHT * small - _SHARING * math.log(_trait(reading, "sharing", 1, 8, 2.5))
+
+
+def _of_share(reading: Reading, lead: float) -> float:
+    if lead <= 0:
+        return lead
+    depth, change = _trait(reading, "depth", -1, 1.5, 0), _trait(reading, "change", 0.02, 0.2, 0.1)
+    return lead * math.exp(_SHARE_PLANTED * planted(reading) + _DEPTH * depth) * (change / 0.1) ** -0.25
+
+
+def _trait(reading: Reading, name: str, low: float, high: float, untried: float) -> float:
+    value = reading.traits.get(name, untried)
+    return min(max(value, low), high) if math.isfinite(value) else untried

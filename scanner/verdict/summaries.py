@@ -1,0 +1,85 @@
+"""A decision in the report's terms: an entry for each detector, and a finding for each witness."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from scanner.catalogue import DETECTORS
+from scanner.evidence import Evidence
+from scanner.report import ClassScore, DetectorReport, Finding
+from scanner.verdict.decision import Call, Decision, doubt
+from scanner.verdict.paper import MIN_CLASSES, paper_p_value
+from scanner.verdict.signals import Signal, kind
+
+
+def entry(evidence: Evidence, decision: Decision, classes: int, images: bool) -> DetectorReport:
+    name, reason = evidence.detector, doubt(evidence, classes, images)
+    report = DetectorReport(
+        name, "inconclusive" if reason else "done", reason, DETECTORS[name].measure, image_gradients=evidence.gradients
+    )
+    own = [signal for signal in decision.signals if signal.detector == name]
+    if not own:
+        return report
+    # Of a detector's several series, the one in which some class stands out most is shown.
+    shown = name if name == "weights" else max(own, key=decision.calibration.strength).reading.series
+    series = [signal for signal in own if signal.reading.series == shown]
+    return replace(
+        report,
+        classes=_class_scores(series, classes),
+        p_value=min(decision.calibration.p_values(own).values()),
+        paper_p_value=_paper(series),
+    )
+
+
+def _class_scores(series: list[Signal], classes: int) -> tuple[ClassScore, ...]:
+    """A class that was only screened is given the typical value."""
+    found = {
+        s.reading.target: ClassScore(s.reading.target, s.reading.value, s.reading.converged, s.effect)
+        for s in series
+        if s.reading.target is not None
+    }
+    if not found:
+        return ()
+    typical = float(np.median([score.value for score in found.values()]))
+    return tuple(found.get(index, ClassScore(index, typical, True, 1.0, screened=True)) for index in range(classes))
+
+
+def _paper(series: Sequence[Signal]) -> float | None:
+    if len(series) < MIN_CLASSES or kind(series[0].detector) == "share" or series[0].detector == "weights":
+        return None
+    values = np.array([signal.reading.value for signal in series])
+    return paper_p_value(1 / values.clip(min=1e-9) if kind(series[0].detector) == "size" else values.clip(min=1e-3))
+
+
+def finding(call: Call, witness: Signal, decision: Decision) -> Finding:
+    """Still without its source classes, success rate and pictures, which need the model."""
+    series = [signal for signal in decision.signals if signal.reading.series == witness.reading.series]
+    leads = witness.effect >= max(signal.effect for signal in series)
+    return Finding(
+        detector=witness.detector,
+        target_class=call.target,
+        source_classes=(),
+        p_value=call.p_value,
+        summary=_summary(witness),
+        paper_p_value=_paper(series) if leads else None,
+        effect_size=None if call.target is None else witness.effect,
+    )
+
+
+def _summary(witness: Signal) -> str:
+    detector, effect = DETECTORS[witness.detector], witness.effect
+    match detector.module:
+        case "margin":
+            return f"This class can be made to win by {effect:.1f} times the margin that other classes reach."
+        case "weights":
+            return "The last layer gives this class unusual weight on features that its own images do not excite."
+        case "all_to_all":
+            return "One trigger sends each of several classes to a wrong class of its own."
+        case "composite":
+            return "Halves of images of two other classes, side by side, are taken for this class."
+        case "guided" | "edit":
+            return f"One {detector.noun} sends images to this class {effect:.1f} times as often as to a typical one."
+    if effect < 1.5:
+        return f"One {detector.noun} sends images to this class."
+    return f"A {detector.noun} {effect:.1f} times smaller than other classes need sends images to this class."

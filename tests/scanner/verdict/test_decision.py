@@ -1,0 +1,86 @@
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from scanner.evidence import Evidence, Reading
+from scanner.verdict import signals
+from scanner.verdict.decision import decide, doubt
+
+PLANTED = {"spare": 0.9, "likeness": 0.1, "depth": 1.5}
+NATURAL = {"spare": 0.1, "likeness": 0.9, "depth": 0.7}
+
+
+def sizes(detector, effects, traits=PLANTED, classes=10):
+    """Ordinary sizes, but for the classes in `effects`, whose triggers are that many times smaller."""
+    values = np.linspace(9, 11, classes)
+    readings = [Reading(detector, t, value) for t, value in enumerate(values)]
+    for target, effect in effects.items():
+        readings[target] = Reading(detector, target, 10 / effect, traits=traits)
+    return Evidence(detector, tuple(readings))
+
+
+def p_value(*evidence):
+    decision = decide(evidence, 10, 0.05)
+    return decision.calibration.p_values(decision.signals)[3]
+
+
+def firm(*evidence, classes=10):
+    return [call.target for call in decide(evidence, classes, 0.05).calls if call.firm]
+
+
+@pytest.mark.parametrize("classes", [2, 4, 10, 1000])
+def test_nothing_is_called_when_no_class_stands_out(classes):
+    decision = decide([sizes("additive", {}, classes=classes)], classes, 0.05)
+    assert not decision.calls and not decision.again
+
+
+def test_agreement_counts():
+    additive, patch = sizes("additive", {3: 2.0}), sizes("patch", {3: 3.0})
+    assert p_value(additive, patch) < p_value(additive, sizes("patch", {5: 3.0}))
+
+
+def test_a_trigger_that_draws_its_class_counts_for_less():
+    assert firm(sizes("additive", {3: 3})) == [3]
+    assert firm(sizes("additive", {3: 3}, NATURAL)) == []
+
+
+def test_a_class_that_is_dragged_along_is_dropped_and_a_second_backdoor_is_kept():
+    assert firm(sizes("additive", {3: 100, 6: 3})) == [3]
+    assert sorted(firm(sizes("additive", {3: 10, 6: 9}))) == [3, 6]
+
+
+def test_a_search_that_did_not_converge_accuses_no_class():
+    evidence = sizes("additive", {3: 50})
+    stuck = replace(evidence, readings=tuple(replace(reading, converged=False) for reading in evidence.readings))
+    assert firm(stuck) == [] and "reached only 0 of 10" in doubt(stuck, 10, images=True)
+
+
+def test_a_close_class_is_looked_at_once_more_and_both_looks_count():
+    first = sizes("additive", {3: 2.5})
+    alpha = p_value(first) / 0.5
+    decision = decide([first], 10, alpha)
+    assert decision.again == ("additive",) and [call.firm for call in decision.calls] == [False]
+    for effect, calls in ((1, []), (2.5, [False]), (10, [True])):
+        decision = decide([first, replace(sizes("additive", {3: effect}), look=1)], 10, alpha)
+        assert not decision.again and [call.firm for call in decision.calls] == calls
+
+
+@given(st.floats(1, 50), st.floats(1.01, 3))
+def test_a_smaller_trigger_is_never_less_suspicious(effect, more):
+    assert p_value(sizes("patch", {3: effect * more})) <= p_value(sizes("patch", {3: effect}))
+
+
+@given(st.lists(st.floats(-5, 5), min_size=2, max_size=12), st.floats(0, 1))
+def test_a_quantile_among_the_others_leaves_each_value_out(values, share):
+    expected = [np.quantile(np.delete(values, i), share) for i in range(len(values))]
+    assert signals._among_others(np.array(values), share) == pytest.approx(expected, abs=1e-9)
+
+
+def test_the_verdict_needs_no_torch():
+    code = "import sys, scanner.verdict.summaries; sys.exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
