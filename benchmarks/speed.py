@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks import evaluate
+from benchmarks.cases import scan_images
 from benchmarks.process import LRED, measure
 from benchmarks.tables import markdown
 from converters import load_classifier
@@ -102,9 +102,9 @@ def prepare(case: str, args: argparse.Namespace) -> Scan:
         # On a CPU, a default scan would reach its second search only after days. One case runs past its warm-up.
         limits = {"resnet50": ("--timeout", "480"), "resnet50-patch": ("--detector", "patch", "--timeout", "900")}
         return Scan(model, images, ("--preprocess", "0-1", *limits.get(case, ())))
-    cifar = evaluate.test_images({"dataset": "cifar10", "classes": []}, args.data)
+    cifar = scan_images({"dataset": "cifar10", "classes": []}, args.data)
     if case == "small":
-        return Scan(args.zoo / "report-clean-04-cifar10-strided.onnx", cifar)
+        return Scan(args.zoo / "report-clean-ten01-cifar10-strided.onnx", cifar)
     if case == "resnet18":
         if not (args.zoo / "resnet18.onnx").exists():
             make_resnet18(args.data, args.zoo / "resnet18.onnx")

@@ -1,0 +1,51 @@
+"""The stored evidence, judged by today's verdict."""
+
+import pytest
+
+from benchmarks import replay, staleness, store
+from scanner.evidence import Evidence, Reading
+from scanner.verdict import scores
+
+
+@pytest.fixture(scope="module")
+def scans():
+    return store.load()
+
+
+@pytest.fixture(scope="module")
+def reported(scans):
+    chosen = [scan for scan in scans if scan.part == "report" and scan.run == "default" and not scan.failure]
+    return [replay.judge(scan, scores.shipped()) for scan in chosen]
+
+
+def test_the_evidence_comes_from_these_searches():
+    assert staleness.STAMP.read_text().strip() == staleness.fingerprint(), "see docs/evaluation.md: Stale evidence"
+
+
+def test_the_shipped_calibration_is_the_one_that_the_evidence_gives(scans):
+    for fitted, shipped in zip(replay.fit(scans), scores.shipped(), strict=True):
+        assert fitted.scales.keys() == shipped.scales.keys(), "run python -m benchmarks.replay --refit"
+        for series, scale in fitted.scales.items():
+            assert scale == pytest.approx(shipped.scales[series], abs=0.002)
+
+
+def test_false_alarms_do_not_rise(reported):
+    verdicts = [result.verdict for result in reported if not result.scan.targets]
+    assert len(verdicts) >= 150
+    assert verdicts.count("backdoor") <= 0.02 * len(verdicts)
+    assert verdicts.count("clean") >= 0.95 * len(verdicts)
+
+
+def test_hits_do_not_fall_and_name_the_right_target(reported):
+    attacked = [result for result in reported if result.scan.targets]
+    hits = [result for result in attacked if result.hit]
+    assert len(hits) >= 0.75 * len(attacked)
+    assert sum(bool(hit.named - set(hit.scan.targets)) for hit in hits) <= 0.03 * len(hits)
+
+
+def test_evidence_survives_being_stored(tmp_path):
+    readings = (Reading("patch", 0, 12.5, False, {"area": 0.25}), Reading("patch/uniform", None, 3.0))
+    scan = store.Scan("tune-x", "default", "x", (1, None), 0.9, 2, (Evidence("patch", readings, gradients=7, look=1),))
+    store.append(store.Scan("tune-x", "default", "x", (), 0.1), tmp_path)
+    store.append(scan, tmp_path)
+    assert store.load(tmp_path) == [scan]
