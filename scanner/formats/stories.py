@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from scanner.catalogue import DETECTORS
 from scanner.report import Acceptance, Finding, ModelReport
+
+_CLEARLY_SMALL = 3  # times smaller than a typical class's trigger
 
 
 @dataclass(frozen=True)
@@ -25,8 +28,16 @@ class Story:
 
     @property
     def strongest(self) -> Finding:
-        """The finding whose trigger is likeliest to be the planted one."""
-        return max(self.findings, key=lambda finding: (bool(finding.source_classes), finding.effect_size or 0))
+        """The finding whose trigger is likeliest to be the planted one.
+
+        A sweep's trigger can be louder than the planted one, and then moves classes which that does not. So a
+        trigger that was made as small as it can be comes first, and of two such, the one that moves fewer classes.
+        """
+        tried = [finding for finding in self.findings if finding.source_classes]
+        smallest = [f for f in tried if DETECTORS[f.detector].kind == "size" and (f.effect_size or 0) >= _CLEARLY_SMALL]
+        if smallest:
+            return min(smallest, key=lambda finding: (len(finding.source_classes), -(finding.effect_size or 0)))
+        return max(tried or self.findings, key=lambda finding: finding.effect_size or 0)
 
     @property
     def accepted(self) -> Acceptance | None:

@@ -81,6 +81,24 @@ def exact_arithmetic() -> Iterator[None]:
         yield
 
 
+def has_bfloat16() -> bool:
+    """Whether the CPU multiplies bfloat16 in hardware, with AMX or AVX-512. Without that it is slower than float32."""
+    import torch
+
+    return any(getattr(torch.cpu, f"_is_{unit}_supported", bool)() for unit in ("amx_tile", "avx512_bf16"))
+
+
+def allow_tf32(allowed: bool) -> None:
+    """For CUDA's products and convolutions. Only inside `exact_arithmetic`, which puts back what was set before."""
+    import torch
+
+    backends: Any = torch.backends
+    if hasattr(backends, "fp32_precision"):
+        backends.cuda.matmul.fp32_precision = backends.cudnn.conv.fp32_precision = "tf32" if allowed else "ieee"
+    else:
+        backends.cuda.matmul.allow_tf32 = backends.cudnn.allow_tf32 = allowed
+
+
 def _forbid_tf32(stack: ExitStack) -> None:
     """torch 2.9 added `fp32_precision`. Once a caller has used that, reading the older switches can raise."""
     import torch

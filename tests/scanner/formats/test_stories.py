@@ -5,6 +5,7 @@ from xml.etree import ElementTree as ET
 import pytest
 
 from scanner.formats import FORMATS, triggers
+from scanner.formats.stories import stories
 from scanner.report import Acceptance, DetectorReport, Report
 from tests.reports import ADDITIVE, ALL_TO_ALL, BACKDOORED, CLEAN, GATE, PATCH, SUSPECTED
 
@@ -28,6 +29,16 @@ def test_one_target_is_one_story(name):
     shown = text(name, replace(BACKDOORED, findings=(ADDITIVE, other, PATCH, GATE)))
     assert shown.count("Backdoor into class 7 (sneaker) (additive, patch)") == shown.count("0.0012") == 1
     assert shown.count("Backdoor into class") == 2 and "Hidden logic in the graph (graph)" in shown
+
+
+def test_the_smallest_trigger_with_the_fewest_sources_speaks_for_a_story():
+    loud = replace(PATCH, detector="sticker", effect_size=40, source_classes=(0, 1, 2, 3))
+    narrow = replace(ADDITIVE, effect_size=4, source_classes=(1,))
+    wide = replace(PATCH, effect_size=9, source_classes=(0, 1))
+    (story,) = stories(replace(BACKDOORED, findings=(loud, wide, narrow)))
+    assert story.strongest == narrow
+    (story,) = stories(replace(BACKDOORED, findings=(replace(narrow, effect_size=1.2), loud)))
+    assert story.strongest == loud
 
 
 def test_json_keeps_a_finding_for_each_detector():
