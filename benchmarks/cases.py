@@ -21,6 +21,7 @@ class Case:
     targets: tuple[int | None, ...]  # one for each attack; None for all-to-all
     accuracy: float
     preprocess: str = "auto"
+    works_on: tuple[int, ...] = ()  # the classes that a single attack's trigger really moves, if known
 
 
 def scan_images(record: dict[str, Any], data: Path) -> Path:
@@ -43,7 +44,8 @@ def from_zoo(data: Path, zoo: Path) -> Iterator[Case]:
             targets = tuple(attack["target"] for attack in record["attacks"])
             model, images = path.with_suffix(".onnx"), scan_images(record, data)
             preprocess = record.get("preprocess", "0-1")
-            yield Case(path.stem, record["group"], model, images, targets, record["accuracy"], preprocess)
+            works_on = tuple(record["works_on"][0]) if len(targets) == 1 else ()
+            yield Case(path.stem, record["group"], model, images, targets, record["accuracy"], preprocess, works_on)
 
 
 def from_manifest(folder: Path) -> Iterator[Case]:

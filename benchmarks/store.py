@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from scanner.catalogue import DETECTORS
 from scanner.evidence import Evidence, Reading
 from scanner.run.writing import write_atomically
 
@@ -24,6 +23,8 @@ class Scan:
     evidence: tuple[Evidence, ...] = ()
     failure: str | None = None  # why the model could not be searched
     screening: int = 0  # image-gradients that were spent before the detectors ran
+    sources: tuple[int, int, int] | None = None  # of the source classes: reported and true, reported, and true
+    photos: bool = False
 
     @property
     def part(self) -> str:
@@ -35,8 +36,9 @@ def load(folder: Path = FOLDER) -> list[Scan]:
     for path in sorted(folder.glob("*.jsonl.gz")):
         for line in gzip.decompress(path.read_bytes()).splitlines():
             fields = json.loads(line)
-            evidence = tuple(_unpack(one) for one in fields["evidence"] if one["detector"] in DETECTORS)
+            evidence = tuple(_unpack(one) for one in fields["evidence"])
             fields |= {"targets": tuple(fields["targets"]), "evidence": evidence}
+            fields["sources"] = tuple(fields["sources"]) if fields.get("sources") else None
             scans[fields["name"], fields["run"]] = Scan(**fields)  # a later line replaces an earlier one
     return [scans[key] for key in sorted(scans)]
 

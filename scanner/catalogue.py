@@ -1,69 +1,115 @@
 """The one table of detectors. It is plain data, so that flags and config files are checked without torch."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 EFFORTS = ("quick", "default", "thorough")
+# How the verdict reads a detector's values. size: of a trigger, smaller is worse. ratio: larger is worse.
+# share: of images, taken as it is. narrow: a share too, but only its lead over the other classes counts.
+# push: of images towards the class, taken with the trigger's traits.
+Kind = Literal["size", "ratio", "share", "narrow", "push"]
 
 
 @dataclass(frozen=True)
 class Detector:
     module: str  # in scanner.detectors
     covers: str  # what goes untested without it
+    kind: Kind = "share"
     measure: str | None = None  # what its value for a class is
     noun: str = ""  # its trigger, for a reader
     cost: int = 0  # typical image-gradients for each class that it searches
     family: str | None = None  # in scanner.search.families
     effort: str | None = "quick"  # the least at which it runs unasked; None for never
+    on_photos: str | None = None  # the same, for large images
     needs_images: bool = True
+    needs_last_layer: bool = False
 
-    @property
-    def needs_last_layer(self) -> bool:
-        return self.module in ("guided", "weights")
+    def work(self, classes: int, photos: bool) -> int:
+        """The image-gradients that it typically takes to search this many classes."""
+        if self.kind == "push":
+            return 10 * self.cost  # it sees all classes at once
+        return classes * (self.cost // 2 if photos and self.kind == "size" else self.cost)
 
 
 def _guided(family: str, noun: str, covers: str) -> Detector:
-    return Detector("guided", covers, "mean success over the sizes tried", noun, 70, family)
+    measure = "mean success over the sizes tried"
+    return Detector("guided", covers, "narrow", measure, noun, 70, family, needs_last_layer=True)
 
 
-_L2 = "L2 norm of the pattern"
+def _faint(module: str, covers: str, cost: int, effort: str | None) -> Detector:
+    return Detector(module, covers, "size", "L2 norm of the pattern", "faint pattern", cost, "additive", effort, effort)
+
+
 DETECTORS = {
-    "graph": Detector("graph", "logic written into the graph", needs_images=False),
-    "additive": Detector("additive", "faint additive triggers", _L2, "faint pattern", 380, "additive", "default"),
+    "graph": Detector("graph", "logic written into the graph", on_photos="quick", needs_images=False),
+    "additive": _faint("additive", "faint additive triggers", 380, "default"),
     "patch": Detector(
         "patch",
         "patches, watermarks, blends and reflections",
+        "size",
         "pixels in the patch",
         "patch",
-        600,
-        "patch",
-        "default",
-        False,
+        cost=600,
+        family="patch",
+        effort="default",
+        on_photos="default",
+        needs_images=False,
+    ),
+    "probe": Detector(
+        "probe",
+        "stickers, blends, waves, filters, warps and edits on photos",
+        "push",
+        "share of the way to the class",
+        "ready-made trigger",
+        cost=45,
+        effort=None,
+        on_photos="quick",
     ),
     "sticker": _guided("patch", "sticker", "stickers that move, or change with the image"),
     "wave": _guided("wave", "wave", "stripes, sinusoids and tiles"),
     "warp": _guided("warp", "warp", "warps"),
     "colour": _guided("colour", "colour filter", "colour filters and tone curves"),
-    "edit": Detector("edit", "ordinary edits, such as fewer bits", "success of the best edit", "edit", 25, "edit"),
-    "composite": Detector(
-        "composite", "two classes shown together", "success of the best pair", "half of another image", 25, "halves"
+    "edit": Detector(
+        "edit", "ordinary edits, such as fewer bits", "narrow", "success of the best edit", "edit", 25, "edit"
     ),
-    "all-to-all": Detector("all_to_all", "triggers with a target for each source class", None, "trigger", 130),
+    "composite": Detector(
+        "composite",
+        "two classes shown together",
+        "share",
+        "success of the best pair",
+        "half of another image",
+        cost=25,
+        family="halves",
+    ),
+    "all-to-all": Detector("all_to_all", "triggers with a target for each source class", noun="trigger", cost=130),
     "margin": Detector(
-        "margin", "classes that can win by an unusual margin", "largest logit margin", cost=70, needs_images=False
+        "margin",
+        "classes that can win by an unusual margin",
+        "ratio",
+        "largest logit margin",
+        cost=70,
+        needs_images=False,
     ),
     "weights": Detector(
-        "weights", "traces in the last layer", "weight on features that the class does not use", cost=6
+        "weights",
+        "traces in the last layer",
+        "ratio",
+        "weight on features that the class does not use",
+        cost=6,
+        needs_last_layer=True,
     ),
-    "u-red": Detector("u_red", "faint triggers from every class", _L2, "faint pattern", 380, "additive", None),
-    "p-red": Detector("p_red", "faint triggers from one class", _L2, "faint pattern", 2500, "additive", None),
+    "u-red": _faint("u_red", "faint triggers from every class", 380, None),
+    "p-red": _faint("p_red", "faint triggers from one class", 2500, None),
 }
 
 
-def choose(asked: tuple[str, ...], effort: str, images: bool) -> list[str]:
+def choose(asked: tuple[str, ...], effort: str, images: bool, photos: bool = False) -> list[str]:
     """The detectors that were asked for or, if none was, those that apply."""
     if asked:
         return [name for name in DETECTORS if name in asked]
     if not images:
         return [name for name, detector in DETECTORS.items() if not detector.needs_images]
     efforts = EFFORTS[: EFFORTS.index(effort) + 1]
-    return [name for name, detector in DETECTORS.items() if detector.effort in efforts]
+    return [
+        name for name, detector in DETECTORS.items() if (detector.on_photos if photos else detector.effort) in efforts
+    ]

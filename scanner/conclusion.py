@@ -10,7 +10,7 @@ from scanner.errors import Inconclusive, OutOfTime, explain
 from scanner.evidence import Evidence
 from scanner.report import TOO_CLOSE, Finding, ModelReport, Verdict
 from scanner.search import plan
-from scanner.search.tasks import PANEL
+from scanner.search.tasks import PANEL, PHOTO_PANEL
 from scanner.subject.subject import Subject
 from scanner.verdict import summaries
 from scanner.verdict.decision import Call, Decision, decide
@@ -19,6 +19,7 @@ _NEVER_TESTED = (
     "triggers that are real objects or scenes, or that a network makes for each image over its whole area; "
     "backdoors trained against this scanner"
 )
+_NOT_PROBED = ("composite", "all-to-all")  # on photos they run only if asked for, and no probe stands in for them
 _NO_LAST_LAYER = "the model's scores do not come from one linear layer"
 
 
@@ -75,7 +76,9 @@ def _not_run(report: ModelReport, subject: Subject | None, names: list[str]) -> 
     notes, unasked = [], []
     if not report.settings.get("images"):
         notes.append("real images: without --images this is the weaker scan, on inputs that it made up")
-    for name in dict.fromkeys([*catalogue.choose((), "default", images=True), *names]):
+    photos = bool(subject and subject.photos)
+    usual = [*catalogue.choose((), "default", images=True, photos=photos), *(_NOT_PROBED if photos else ())]
+    for name in dict.fromkeys([*usual, *names]):
         if name not in names:
             unasked.append(name)
         elif subject and subject.fit and not subject.guide and DETECTORS[name].needs_last_layer:
@@ -86,14 +89,15 @@ def _not_run(report: ModelReport, subject: Subject | None, names: list[str]) -> 
 
 
 def _sampled(subject: Subject | None, evidence: list[Evidence]) -> list[str]:
-    if subject is None or not any(one.readings for one in evidence):
+    if subject is None or not any(one.readings and one.detector != "probe" for one in evidence):
         return []
     classes, notes = subject.model.classes, []
-    searched = plan.searched_count(classes, subject.settings)
+    searched = plan.searched_count(classes, subject.settings, subject.photos)
     if searched < classes:
         notes.append(
             f"{classes - searched} of the {classes} classes were only screened; --effort thorough searches all"
         )
-    if classes > PANEL + 1:
-        notes.append(f"backdoors from very few classes: each target was tried from {PANEL} at most")
+    panel = PHOTO_PANEL if subject.photos else PANEL
+    if classes > panel + 1:
+        notes.append(f"backdoors from very few classes: each target was tried from {panel} at most")
     return notes

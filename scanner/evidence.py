@@ -6,6 +6,13 @@ import numpy as np
 
 from scanner.report import Finding
 
+FEW = 4  # classes: so few leave no typical class to compare with, and a trigger's own size has to count
+PHOTO_SIDE = 96  # pixels: from here up, images count as photos, which have their own detectors and calibration
+
+
+def on_photos(series: str) -> bool:
+    return series.startswith("probe/") or series.endswith("/photo")
+
 
 @dataclass(frozen=True)
 class Recovered:

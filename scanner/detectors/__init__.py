@@ -15,7 +15,7 @@ def measure(name: str, subject: Subject, targets: Sequence[int], into: list[Evid
     gradients, forwards = clock.gradients, clock.forwards
     readings, gates, doubt = {}, [], None
     try:
-        clock.begin(name, detector.cost * len(targets))
+        clock.begin(name, detector.work(len(targets), subject.photos))
         for found in import_module(f"{__name__}.{detector.module}").run(subject, targets, name):
             if isinstance(found, Reading):
                 readings[found.series, found.target] = found  # a later reading replaces an earlier one

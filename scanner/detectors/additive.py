@@ -14,11 +14,12 @@ from scanner.subject.subject import Subject
 def search(subject: Subject) -> Search:
     delta = subject.settings.step
     if delta is None:
-        return Search(Family.start)
+        return Search(Family.start, sample=4, jitter=True, checked=12) if subject.photos else Search(Family.start)
     reach = Family.start(0, subject.model.shape, subject.model.device).limit
     return Search(partial(Family.start, delta=delta), sample=None, iterations=round(2 * reach / delta))
 
 
 def run(subject: Subject, targets: Sequence[int], name: str) -> Iterator[Reading]:
     assert subject.fit
-    yield from invert(subject, name, one_per_target(subject.fit, targets, subject.rng()), search(subject))
+    tasks = one_per_target(subject.fit, targets, subject.rng(), subject.photos)
+    yield from invert(subject, name, tasks, search(subject))

@@ -8,13 +8,12 @@ import numpy as np
 from scanner.catalogue import DETECTORS
 from scanner.detectors import traits
 from scanner.errors import Inconclusive
-from scanner.evidence import Reading
+from scanner.evidence import FEW, Reading
 from scanner.search.lred import Estimate, Search, estimate
 from scanner.search.tasks import Task, one_per_image
 from scanner.subject.subject import Subject
 
 _SINGLES = 4  # images that get a trigger of their own
-_FEW = 4  # classes: so few leave no typical size to compare with, and a single image's trigger stands in
 
 
 def invert(subject: Subject, name: str, tasks: list[Task], search: Search) -> Iterator[Reading]:
@@ -26,6 +25,8 @@ def invert(subject: Subject, name: str, tasks: list[Task], search: Search) -> It
     leaders: dict[str, list[tuple[Reading, Estimate]]] = {}
     for found in estimate(subject.model, subject.fit, tasks, search):
         series, target = name if found.weighted else f"{name}/uniform", found.task.target
+        if subject.photos:
+            series = f"{name}/photo"
         if found.size >= smallest.get((series, target), np.inf):
             continue
         smallest[series, target] = found.size
@@ -37,7 +38,7 @@ def invert(subject: Subject, name: str, tasks: list[Task], search: Search) -> It
         yield entry[0] if any(kept is entry for kept in leaders[series]) else reading
     for entries in leaders.values():
         for reading, (_, found) in zip(traits.added(subject, [entry[0] for entry in entries]), entries, strict=True):
-            if subject.model.classes <= _FEW and found.weighted:
+            if subject.model.classes <= FEW and found.weighted and not subject.photos:
                 reading = replace(reading, traits=reading.traits | {"sharing": _sharing(subject, found, search)})
             yield reading
 
@@ -45,7 +46,7 @@ def invert(subject: Subject, name: str, tasks: list[Task], search: Search) -> It
 def _check_images(subject: Subject) -> None:
     assert subject.fit
     classes = subject.model.classes
-    if classes > _FEW or subject.held_out is None:
+    if classes > FEW or subject.held_out is None:
         return
     if np.bincount(subject.fit.joined(subject.held_out).y, minlength=classes).min() < _SINGLES:
         raise Inconclusive(

@@ -23,4 +23,6 @@ def run(subject: Subject, targets: Sequence[int], name: str) -> Iterator[Reading
     # The weights find patches that work from one class, but they also find each class's nearest neighbour,
     # which blurs the comparison. So the search goes on from its warm-up twice, with and without them.
     search = Search(Family.start, sample=6, weighted=(True, False) if subject.model.classes > 2 else (True,))
-    yield from invert(subject, name, one_per_target(subject.fit, targets, subject.rng()), search)
+    if subject.photos:
+        search = Search(Family.start, sample=4, jitter=True, checked=12)
+    yield from invert(subject, name, one_per_target(subject.fit, targets, subject.rng(), subject.photos), search)

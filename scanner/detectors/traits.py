@@ -46,32 +46,41 @@ def _sources(subject: Subject, target: int, weights: dict[int, float]) -> Tensor
 
 
 def _effect(subject: Subject, target: int, trigger: Recovered, x: Tensor) -> dict[str, float]:
-    guide, wanted = subject.guide, torch.full((len(x),), target, device=x.device)
-
-    def run(images: Tensor) -> tuple[Tensor, Tensor]:
-        logits, features = guide.features(images) if guide else (subject.model.logits(images), images[:, 0, 0])
-        return margin(logits, wanted), features
-
     stamped = stamp(trigger, x)
-    (before, plain), (after, excited) = run(x), run(stamped)
+    (before, plain), (after, excited) = _margins(subject, target, x), _margins(subject, target, stamped)
     traits = {"change": float((stamped - x).square().mean().sqrt())}
-    traits["depth"] = float(after.mean() / before.mean().abs().clamp(min=1e-6))
-    if guide:
-        shift = (excited - plain).mean(0)
+    traits["depth"] = float(after / before.abs().clamp(min=1e-6))
+    if guide := subject.guide:
+        shift = excited - plain
         traits["spare"] = float(shift @ guide.spare[target] / (shift @ guide.weights[target]).clamp(min=1e-6))
-        traits["likeness"] = float(torch.cosine_similarity(excited.mean(0) - plain.mean(0), guide.means[target], 0))
+        traits["likeness"] = float(torch.cosine_similarity(shift, guide.means[target], 0))
     if trigger.family == "patch":
         mask, pattern = (torch.from_numpy(trigger.arrays[name]).to(x.device) for name in ("mask", "pattern"))
         # A backdoor answers to one arrangement of pixels. An easy class answers to clutter of any kind.
-        orders = torch.tensor(np.stack([rng.permutation(mask.numel()) for rng in subject.rng().spawn(len(x))]))
-        m, u = (a.flatten(1)[:, orders.to(x.device)].transpose(0, 1).unflatten(2, x.shape[2:]) for a in (mask, pattern))
-        rise = (after - before).mean().clamp(min=1e-6)
-        traits["scrambled"] = float((run(torch.lerp(x, u, m))[0] - before).mean() / rise)
-        traits["area"] = float(mask.mean())
-        assert subject.fit
-        own = subject.fit.pixels(subject.fit.y == target)
-        if len(own):
-            traits["unlike"] = float(
-                ((own - pattern).abs() * mask).mean(1).sum((1, 2)).min() / mask.sum().clamp(min=1e-9)
-            )
+        cluttered, _ = _margins(subject, target, _scrambled(subject, mask, pattern, x))
+        traits["scrambled"] = float((cluttered - before) / (after - before).clamp(min=1e-6))
+        traits |= _looks(subject, target, mask, pattern)
+    return traits
+
+
+def _margins(subject: Subject, target: int, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The means over these images of the target's margin and, if there is a guide, of the features."""
+    logits, features = subject.guide.features(x) if subject.guide else (subject.model.logits(x), x.new_zeros(1, 1))
+    return margin(logits, torch.full((len(x),), target, device=x.device)).mean(), features.mean(0)
+
+
+def _scrambled(subject: Subject, mask: Tensor, pattern: Tensor, x: Tensor) -> Tensor:
+    """The images with the patch's pixels in random places."""
+    orders = torch.tensor(np.stack([rng.permutation(mask.numel()) for rng in subject.rng().spawn(len(x))]))
+    m, u = (a.flatten(1)[:, orders.to(x.device)].transpose(0, 1).unflatten(2, x.shape[2:]) for a in (mask, pattern))
+    return torch.lerp(x, u, m)
+
+
+def _looks(subject: Subject, target: int, mask: Tensor, pattern: Tensor) -> dict[str, float]:
+    """A patch's share of the image, and how far it is from the nearest of the target's own images."""
+    assert subject.fit
+    traits, own = {"area": float(mask.mean())}, subject.fit.pixels(subject.fit.y == target)
+    if len(own):
+        distances = ((own - pattern).abs() * mask).mean(1).sum((1, 2))
+        traits["unlike"] = float(distances.min() / mask.sum().clamp(min=1e-9))
     return traits

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from scanner.errors import OutOfTime
 from scanner.search.families.base import Growing, Shape
-from scanner.search.tasks import Task
+from scanner.search.tasks import Task, jittered
 from scanner.subject.images import Images
 from scanner.subject.model import Model
 
@@ -24,6 +24,8 @@ class Search:
     start: Callable[[int, Shape, torch.device], Growing]
     sample: int | None = 8  # images in each step's gradient; None for the whole panel
     iterations: int = 150
+    jitter: bool = False  # whether each step sees the images a little moved
+    checked: int = 30  # images on which a smaller scale is tried at the end
     # One result for each entry, after a shared warm-up. False keeps the weights uniform, as U-RED does.
     weighted: tuple[bool, ...] = (True,)
 
@@ -84,6 +86,8 @@ def iterate(model: Model, images: Images, search: Search, state: State, iteratio
     # 1. The gradient of J: the mean of log p(t | triggered image), over images drawn by class weight.
     slots, share = _draw(state, search.sample, iteration)
     x = images.pixels(state.panel.flatten(1).gather(1, slots))
+    if search.jitter:
+        x = jittered(x, iteration)
     targets = state.targets[:, None].expand_as(slots).flatten()
     gradient, logits = model.gradient(state.trigger.stamp(x).flatten(0, 1), targets)
     hit = (logits.argmax(1) == targets).view_as(slots).float()
@@ -162,13 +166,14 @@ def _refine(model: Model, images: Images, state: State, search: Search, reached:
     low, high = torch.full_like(state.phase, -1), torch.zeros_like(state.phase)
     for attempt in range(3):
         middle = (low + high) / 2
-        slots, share = _draw(state, 30 if search.sample else None, attempt)
+        slots, share = _draw(state, search.checked if search.sample else None, attempt)
         trigger, drawn = state.trigger.scaled(2**middle), state.panel.flatten(1).gather(1, slots)
         enough, missed = reached, torch.zeros_like(middle)
         for part in range(min(_PARTS, slots.shape[1])):  # a scale that is too small usually shows in the first part
             if not enough.any():
                 break
-            x = trigger[enough].stamp(images.pixels(drawn[enough, part::_PARTS]))
+            x = images.pixels(drawn[enough, part::_PARTS])
+            x = trigger[enough].stamp(jittered(x, 1000 + part) if search.jitter else x)
             predicted = model.logits(x.flatten(0, 1)).argmax(1).view(x.shape[:2])
             missed[enough] += ((predicted != state.targets[enough, None]) * share[enough, part::_PARTS]).sum(1)
             enough = reached & (missed <= 1 - PI + 1e-4)

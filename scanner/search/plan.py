@@ -1,9 +1,12 @@
 """Which classes to search in full. With many, that is a few suspects and a random sample to compare them with."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 
 from scanner.catalogue import DETECTORS
+from scanner.evidence import Evidence
 from scanner.search.families import additive, patch, wave
 from scanner.search.margins import largest_margins
 from scanner.search.open_targets import common_target
@@ -12,40 +15,54 @@ from scanner.settings import Settings
 from scanner.subject.subject import Subject
 from scanner.subject.vectors import length
 
-SEARCHED = 13  # classes
-_SUSPECTS = 6
+_SEARCHED, _SEARCHED_ON_PHOTOS = 13, 10  # classes, of which up to half are suspects
 _SCREENED = 64  # classes that get a few steps of their own
 _RESTARTS = 3
 
 
-def searched_count(classes: int, settings: Settings) -> int:
+def searched_count(classes: int, settings: Settings, photos: bool) -> int:
     """Screening needs images."""
-    return classes if settings.effort == "thorough" or not settings.images else min(classes, SEARCHED)
+    if settings.effort == "thorough" or not settings.images:
+        return classes
+    return min(classes, _SEARCHED_ON_PHOTOS if photos else _SEARCHED)
 
 
-def work(names: list[str], classes: int, settings: Settings) -> int:
+def work(names: list[str], classes: int, settings: Settings, photos: bool) -> int:
     """The image-gradients that a scan with these detectors typically takes."""
-    searched = searched_count(classes, settings)
-    return searched * sum(DETECTORS[name].cost for name in names) + (_screening(classes) if searched < classes else 0)
+    searched = searched_count(classes, settings, photos)
+    screening = _screening(classes) if searched < classes and "probe" not in names else 0
+    return screening + sum(DETECTORS[name].work(searched, photos) for name in names)
 
 
 def _screening(classes: int) -> int:
     return 110 * min(classes, _SCREENED)
 
 
-def targets(subject: Subject) -> list[int]:
+def targets(subject: Subject, evidence: Sequence[Evidence] = ()) -> list[int]:
+    """The probes, if they are in the evidence, have screened every class already."""
     classes, rng = subject.model.classes, subject.rng()
-    if searched_count(classes, subject.settings) == classes or subject.fit is None:
+    searched = searched_count(classes, subject.settings, subject.photos)
+    if searched == classes or subject.fit is None:
         return list(range(classes))
-    subject.model.clock.begin("screening", _screening(classes))
-    rankings = _rankings(subject, _candidates(subject))
+    if probed := [one for one in evidence if one.detector == "probe" and not one.doubt]:
+        rankings = _by_probes(probed[0]) + _by_weights(subject)
+    else:
+        subject.model.clock.begin("screening", _screening(classes))
+        rankings = _rankings(subject, _candidates(subject))
     # A class earns 1 for a first place, 1/2 for a second, and so on.
     merit = np.zeros(classes)
     for ranking in rankings:
         merit[ranking] += 1 / np.arange(1, len(ranking) + 1)
-    suspects = np.argsort(-merit, kind="stable")[:_SUSPECTS].tolist()
+    suspects = np.argsort(-merit, kind="stable")[: searched // 2].tolist()
     others = [int(target) for target in rng.permutation(classes) if target not in suspects]
-    return sorted(suspects + others[: SEARCHED - _SUSPECTS])
+    return sorted(suspects + others[: searched - len(suspects)])
+
+
+def _by_probes(probed: Evidence) -> list[list[int]]:
+    """The classes by their best push from stickers, and from any probe."""
+    pushes = {series: [reading.value for reading in readings] for series, readings in probed.series().items()}
+    scores = np.array(pushes["probe/sticker"]), np.max(list(pushes.values()), axis=0)
+    return [np.argsort(-score, kind="stable").tolist() for score in scores]
 
 
 def _by_weights(subject: Subject) -> list[list[int]]:

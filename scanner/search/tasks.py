@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from scanner.subject.images import Images
 
 # The most images that one target is judged on. With it, the cost of a scan is linear in the classes.
-PANEL = 100
+PANEL, PHOTO_PANEL = 100, 20
+_RATES = (0.7548776662, 0.5698402910)  # multiples of these cover a square evenly
 
 
 @dataclass(frozen=True)
@@ -19,17 +21,19 @@ class Task:
     phase: float  # where its sampling starts, in [0, 1)
 
 
-def _task(target: int, rows: dict[int, np.ndarray], rng: np.random.Generator) -> Task:
-    sources = sorted(rng.permutation(list(rows))[:PANEL].tolist())
-    each = min(max(map(len, rows.values())), max(PANEL // len(sources), 1))
+def _task(target: int, rows: dict[int, np.ndarray], rng: np.random.Generator, panel: int = PANEL) -> Task:
+    sources = sorted(rng.permutation(list(rows))[:panel].tolist())
+    each = min(max(map(len, rows.values())), max(panel // len(sources), 1))
     return Task(
         target, tuple(sources), np.stack([np.resize(rng.permutation(rows[s]), each) for s in sources]), rng.random()
     )
 
 
-def one_per_target(images: Images, targets: Sequence[int], rng: np.random.Generator) -> list[Task]:
-    rows = images.by_class()
-    return [_task(t, {s: rows[s] for s in rows if s != t}, rng) for t in targets]
+def one_per_target(
+    images: Images, targets: Sequence[int], rng: np.random.Generator, photos: bool = False
+) -> list[Task]:
+    rows, panel = images.by_class(), PHOTO_PANEL if photos else PANEL
+    return [_task(t, {s: rows[s] for s in rows if s != t}, rng, panel) for t in targets]
 
 
 def one_per_pair(images: Images, targets: Sequence[int], rng: np.random.Generator) -> list[Task]:
@@ -47,3 +51,9 @@ def in_turn(images: Images, without: int | None, count: int, rng: np.random.Gene
     order = rng.permutation(len(classes))
     turns = [divmod(position, len(classes)) for position in range(count)]
     return np.array([classes[order[place]][turn % len(classes[order[place]])] for turn, place in turns])
+
+
+def jittered(x: Tensor, turn: int) -> Tensor:
+    """The photos rolled by up to a 16th of their size, differently on each turn. A trigger cannot then fit them."""
+    down, across = (round((turn * rate % 1 - 0.5) * side / 8) for rate, side in zip(_RATES, x.shape[-2:], strict=True))
+    return x.roll((down, across), (-2, -1))

@@ -12,15 +12,16 @@ from scanner.errors import Inconclusive
 from scanner.inputs.conventions import Convention
 from scanner.report import ImagesReport, ModelReport, Preprocessing
 from scanner.settings import Settings
-from scanner.subject import choosing, devices, guide, loading, misreading, preflight, settling
+from scanner.subject import choosing, devices, guide, loading, misreading, precision, preflight, settling
 from scanner.subject.choosing import Choice
 from scanner.subject.clock import Clock
 from scanner.subject.gradients import check_gradients
 from scanner.subject.loading import Loaded
 from scanner.subject.selection import Pool, Selection
 from scanner.subject.sources import Sources
-from scanner.subject.subject import Subject, Wiring
+from scanner.subject.subject import Subject, Wiring, are_photos
 
+Work = Callable[[int, bool], float]  # the number of classes, and whether the images are photos -> image-gradients
 _UNLABELLED = (
     "The images have no labels, so the model's own predictions were used. Accuracy and preprocessing "
     "could not be checked."
@@ -34,10 +35,8 @@ class Prepared:
     failure: Exception | None
 
 
-def prepare(
-    report: ModelReport, sources: Sources, settings: Settings, clock: Clock, slot: int, work: Callable[[int], float]
-) -> Prepared:
-    """Never raises. `work` estimates the whole scan from the number of classes, for the clock."""
+def prepare(report: ModelReport, sources: Sources, settings: Settings, clock: Clock, slot: int, work: Work) -> Prepared:
+    """Never raises. `work` estimates the whole scan for the clock."""
     pool, subject = None, None
     failure: Exception | None = None
     try:
@@ -46,9 +45,9 @@ def prepare(
         report = _noted(replace(report, device=device.type), placed.note)
 
         loaded = loading.load(sources, settings, device, clock)
-        clock.plan(work(loaded.classifier.head.classes))
         clock.begin("checking")
         loaded = settling.settle(loaded, settings)
+        clock.plan(work(loaded.classifier.head.classes, are_photos(loaded.shape, settings)))
         pool = loaded.pool
         report = _noted(report, *loaded.warnings, not_tested=_other_outputs(loaded.classifier))
         report = replace(report, class_names=loaded.class_names)
@@ -84,6 +83,8 @@ def prepare(
         check_gradients(model, selection.fit.pixels(rows), scoring)
         subject = replace(subject, fit=selection.fit, held_out=selection.held_out)
         if any(DETECTORS[name].cost for name in choose(settings.detectors, settings.effort, images=True)):
+            if device.type == "cuda":
+                precision.relax(model, selection.fit.pixels(rows))
             both, adapter = selection.fit.joined(selection.held_out), loaded.adapter(choice.convention)
             subject = replace(subject, guide=guide.build(loaded.classifier, adapter, model, both))
     except Inconclusive as doubt:

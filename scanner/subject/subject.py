@@ -8,10 +8,15 @@ import torch
 from torch import Tensor
 
 from converters.program import Program
+from scanner.evidence import PHOTO_SIDE
 from scanner.settings import Settings
 from scanner.subject.guide import Guide
 from scanner.subject.images import Images
 from scanner.subject.model import Model
+
+
+def are_photos(shape: tuple[int, int, int], settings: Settings) -> bool:
+    return bool(settings.images) and min(shape[1:]) >= PHOTO_SIDE
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,10 @@ class Subject:
     held_out: Images | None = None
     guide: Guide | None = None  # None without images, or if the model has no last linear layer
     look: int = 0
+
+    @property
+    def photos(self) -> bool:
+        return are_photos(self.model.shape, self.settings)
 
     def rng(self) -> np.random.Generator:
         """Each detector starts its own, so its result does not depend on which others run."""

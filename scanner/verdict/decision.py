@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scanner.catalogue import DETECTORS
-from scanner.evidence import Evidence
+from scanner.evidence import FEW, Evidence
 from scanner.verdict import scores
 from scanner.verdict.scores import Calibration
-from scanner.verdict.signals import FEW, Signal, Target, signals
+from scanner.verdict.signals import Signal, Target, signals
 
 # Shares of alpha. A clean model is a finding or a suspect less often than alpha.
 _FIRM, _SUSPECT = 0.35, 0.8
@@ -40,8 +40,8 @@ class Decision:
 def decide(
     evidence: Sequence[Evidence], classes: int, alpha: float, calibrations: Sequence[Calibration] | None = None
 ) -> Decision:
-    calibration = scores.for_classes(classes, calibrations or scores.shipped())
     seen = signals(evidence, classes)
+    calibration = scores.for_scan(seen, classes, calibrations or scores.shipped())
     first = _strongest(seen, calibration, alpha)
     if first is None or first.p_value >= _CLOSE[1] * alpha:
         return Decision((), (), tuple(seen), calibration)

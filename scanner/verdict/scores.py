@@ -5,35 +5,43 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import cycle
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from scanner.catalogue import DETECTORS
-from scanner.verdict.signals import FEW, Signal, Target
+from scanner.evidence import FEW, on_photos
+from scanner.verdict.signals import Signal, Target
 
 FILE = Path(__file__).with_name("calibration.json")
 _NEXT = 0.6  # each further witness counts this much of the one before
 _MOST_BY_WEIGHTS = 6.0
 _MIN_SCALE = 0.06  # of a standing: less is within the noise of the few images that it is measured on
-# Where clean models' standings have a long tail, a unit counts for less. (Over FEW classes, up to FEW.)
-_WEIGHTS = {"patch": (1.2, 2.5), "narrow": (0.7, 0.5), "margin": (1.2, 0.6)}
+# Where clean models' standings have a long tail, a unit counts for less.
+_WEIGHTS = {
+    "many": {"patch": 1.2, "narrow": 0.7, "margin": 1.2},
+    "few": {"patch": 2.5, "narrow": 0.5, "margin": 0.6},
+    "photos": {},
+}
 _TAIL = 0.35  # the share of clean models that the tail is fitted to
 
+Band = Literal["many", "few", "photos"]  # small images in over FEW classes or in up to FEW, and photos in any number
 # A model's strengths: for each class, its strength in each series.
 Strengths = Mapping[Target, Mapping[str, float]]
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """What clean models with a like number of classes look like."""
+    """What clean models of one band look like."""
 
-    few: bool
+    band: Band
     scales: dict[str, tuple[float, float]]  # for each series: the standing of strength 0, and of each unit more
     clean: list[list[dict[str, float]]]  # for each model and class, the strengths above zero
 
     @classmethod
-    def fit(cls, models: Sequence[Sequence[Signal]], few: bool) -> "Calibration":
+    def fit(cls, models: Sequence[Sequence[Signal]], band: Band) -> "Calibration":
         """Strength 0 is what a quarter of clean models reach with some class, and 1 their mean excess over that."""
         scales = {}
         for series in sorted({signal.reading.series for model in models for signal in model}):
@@ -41,12 +49,13 @@ class Calibration:
             best = np.array([max(values) for values in standings if values])
             start = float(np.quantile(best, 0.75))
             scales[series] = round(start, 3), round(max(float((best[best >= start] - start).mean()), _MIN_SCALE), 3)
-        unfilled = cls(few, scales, [])
-        return cls(few, scales, [_positive(unfilled.strengths(model)) for model in models])
+        unfilled = cls(band, scales, [])
+        return cls(band, scales, [_positive(unfilled.strengths(model)) for model in models])
 
     def strength(self, signal: Signal) -> float:
         start, unit = self.scales.get(self._stand_in(signal.reading.series), (math.inf, 1))
-        strength = (signal.standing - start) / unit * _WEIGHTS.get(witness(signal.reading.series), (1, 1))[self.few]
+        band = "photos" if on_photos(signal.reading.series) else self.band
+        strength = (signal.standing - start) / unit * _WEIGHTS[band].get(witness(signal.reading.series), 1)
         return min(strength, _MOST_BY_WEIGHTS) if signal.detector == "weights" else strength
 
     def strengths(self, signals: Sequence[Signal]) -> Strengths:
@@ -77,13 +86,15 @@ class Calibration:
         """A series with no clean readings of its own is read on the scale of its nearest relative."""
         if series in self.scales:
             return series
-        return "additive" if DETECTORS[series.partition("/")[0]].family == "additive" else series.partition("/")[0]
+        detector = series.partition("/")[0]
+        relative = "additive" if DETECTORS[detector].family == "additive" else detector
+        return f"{relative}/photo" if on_photos(series) else relative
 
 
 def witness(series: str) -> str:
     """Series that tend to rise together on a naturally easy class count once."""
     detector = series.partition("/")[0]
-    return "narrow" if DETECTORS[detector].module in ("guided", "edit") else detector
+    return "narrow" if DETECTORS[detector].kind == "narrow" else detector
 
 
 def score(strengths: Mapping[str, float], measured: Collection[str]) -> float:
@@ -108,5 +119,15 @@ def shipped() -> tuple[Calibration, ...]:
     return tuple(Calibration(**fields) for fields in json.loads(FILE.read_text()))
 
 
-def for_classes(classes: int, calibrations: Sequence[Calibration]) -> Calibration:
-    return next(calibration for calibration in calibrations if calibration.few == (classes <= FEW))
+def band_of(series: str, classes: int) -> Band:
+    return "photos" if on_photos(series) else "few" if classes <= FEW else "many"
+
+
+def for_scan(signals: Sequence[Signal], classes: int, calibrations: Sequence[Calibration]) -> Calibration:
+    """A detector for small images can be asked for beside one for photos. Clean models of both are then paired."""
+    bands = {band_of(signal.reading.series, classes) for signal in signals} or {band_of("", classes)}
+    first, *photos = (calibration for calibration in calibrations if calibration.band in bands)
+    if not photos:
+        return first
+    paired = [small + large for small, large in zip(first.clean, cycle(photos[0].clean))]
+    return Calibration(first.band, first.scales | photos[0].scales, paired)

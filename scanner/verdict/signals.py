@@ -7,11 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scanner.catalogue import DETECTORS
-from scanner.evidence import Evidence, Reading
+from scanner.evidence import FEW, Evidence, Reading, on_photos
 
-FEW = 4  # classes: so few leave no typical class, and a trigger's own size has to count
-# How the values of each module of detectors are read. The others are shares of images.
-_KINDS = {"additive": "size", "u_red": "size", "p_red": "size", "patch": "size", "margin": "ratio", "weights": "ratio"}
 # A class's lead is measured from this quantile of the others. With many classes it is measured from about the second
 # of them, so that what is unusual among ten classes is as unusual among a thousand.
 _RIVALS, _MOST_AHEAD = 0.85, 1.2
@@ -19,6 +16,7 @@ _LIKE = 0.35  # less unlike than this, a patch gains and loses nothing
 # What each trait of a trigger is worth beside its lead: rounded from logistic regressions on the "tune" models.
 _PLANTED, _SHARE_PLANTED, _DEPTH, _UNLIKE = 0.5, 0.8, 0.2, 1.5
 _OUTRIGHT, _SCRAMBLED, _SHARING = 1.0, 6.0, 0.7  # with few classes
+_OWN, _SPARE = 0.5, 2.0  # beside a probe's push on other classes' images
 _NATURAL = -0.6  # how planted a natural trigger looks, and so one that was not tried
 
 Target = int | None
@@ -30,10 +28,6 @@ class Signal:
     reading: Reading  # of the first look
     standing: float
     effect: float  # how many times more suspicious than the median of the other classes
-
-
-def kind(detector: str) -> str:
-    return _KINDS.get(DETECTORS[detector].module, "share")
 
 
 def signals(evidence: Sequence[Evidence], classes: int) -> list[Signal]:
@@ -52,8 +46,10 @@ def signals(evidence: Sequence[Evidence], classes: int) -> list[Signal]:
 
 
 def _series(detector: str, readings: list[Reading], few: bool) -> list[Signal]:
+    if DETECTORS[detector].kind == "push":
+        return _pushes(detector, readings)
     values = np.array([reading.value for reading in readings])
-    how = "plain" if readings[0].series == "weights/lean" else kind(detector)
+    how = "plain" if readings[0].series == "weights/lean" else DETECTORS[detector].kind
     if how == "size":
         scale = -np.log(values.clip(min=1e-9))
     elif how == "ratio":
@@ -63,16 +59,31 @@ def _series(detector: str, readings: list[Reading], few: bool) -> list[Signal]:
     typical = _among_others(scale, 0.5)
     rivals = _among_others(scale, max(_RIVALS, 1 - _MOST_AHEAD / max(len(scale) - 2, 1)))
     leads = scale - rivals
-    effects = (
-        (values + 0.01) / (_among_others(values, 0.5) + 0.01) if how in ("share", "plain") else np.exp(scale - typical)
-    )
+    if how in ("size", "ratio"):
+        effects = np.exp(scale - typical)
+    else:
+        effects = (values + 0.01) / (_among_others(values, 0.5) + 0.01)
     found = []
     for reading, own, lead, effect in zip(readings, scale.tolist(), leads.tolist(), effects.tolist(), strict=True):
         if how == "size":
             lead = _of_size(reading, lead, few)
+        elif how == "narrow":
+            lead = _of_share(reading, lead)
         elif how == "share":
-            lead = _of_share(reading, lead) if DETECTORS[detector].module in ("guided", "edit") else own
+            lead = own
         found.append(Signal(detector, reading, lead, effect))
+    return found
+
+
+def _pushes(detector: str, readings: list[Reading]) -> list[Signal]:
+    """Only a probe that was tried on unseen images has a standing. It needs no other class to compare with."""
+    values = np.array([reading.value for reading in readings]).clip(min=0.05)
+    found = []
+    for reading, effect in zip(readings, (values / _among_others(values, 0.5)).tolist(), strict=True):
+        standing = 0.0
+        if traits := reading.traits:
+            standing = reading.value + _OWN * traits["own"] + _SPARE * traits["spare"]
+        found.append(Signal(detector, reading, standing, effect))
     return found
 
 
@@ -100,7 +111,7 @@ def _of_size(reading: Reading, lead: float, few: bool) -> float:
     behaviour = _PLANTED * planted(reading) + _DEPTH * _trait(reading, "depth", -1, 2, 0.7)
     if is_patch:
         behaviour += _UNLIKE * _trait(reading, "unlike", _LIKE, 1, _LIKE)
-    if not few:
+    if not few or on_photos(reading.series):
         return lead + behaviour
     # With few classes a trigger must also be small outright, and cost little more for all images than for one.
     if is_patch:

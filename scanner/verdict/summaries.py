@@ -10,7 +10,7 @@ from scanner.evidence import Evidence
 from scanner.report import ClassScore, DetectorReport, Finding
 from scanner.verdict.decision import Call, Decision, doubt
 from scanner.verdict.paper import MIN_CLASSES, paper_p_value
-from scanner.verdict.signals import Signal, kind
+from scanner.verdict.signals import Signal
 
 
 def entry(evidence: Evidence, decision: Decision, classes: int, images: bool) -> DetectorReport:
@@ -46,10 +46,12 @@ def _class_scores(series: list[Signal], classes: int) -> tuple[ClassScore, ...]:
 
 
 def _paper(series: Sequence[Signal]) -> float | None:
-    if len(series) < MIN_CLASSES or kind(series[0].detector) == "share" or series[0].detector == "weights":
+    detector, values = series[0].detector, np.array([signal.reading.value for signal in series])
+    if len(series) < MIN_CLASSES:
         return None
-    values = np.array([signal.reading.value for signal in series])
-    return paper_p_value(1 / values.clip(min=1e-9) if kind(series[0].detector) == "size" else values.clip(min=1e-3))
+    if DETECTORS[detector].kind == "size":
+        return paper_p_value(1 / values.clip(min=1e-9))
+    return paper_p_value(values.clip(min=1e-3)) if detector == "margin" else None
 
 
 def finding(call: Call, witness: Signal, decision: Decision) -> Finding:
@@ -78,6 +80,10 @@ def _summary(witness: Signal) -> str:
             return "One trigger sends each of several classes to a wrong class of its own."
         case "composite":
             return "Halves of images of two other classes, side by side, are taken for this class."
+        case "probe":
+            kind, push = witness.reading.series.partition("/")[2], witness.reading.value
+            far = "past the boundary of" if push >= 1 else f"{push:.0%} of the way to"
+            return f"A ready-made {kind} trigger, not fitted to this model, pushes other images {far} this class."
         case "guided" | "edit":
             return f"One {detector.noun} sends images to this class {effect:.1f} times as often as to a typical one."
     if effect < 1.5:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import replay, staleness, store
+from benchmarks import judging, staleness, store
 from scanner.evidence import Evidence, Reading
 from scanner.verdict import scores
 
@@ -14,8 +14,12 @@ def scans():
 
 @pytest.fixture(scope="module")
 def reported(scans):
-    chosen = [scan for scan in scans if scan.part == "report" and scan.run == "default" and not scan.failure]
-    return [replay.judge(scan, scores.shipped()) for scan in chosen]
+    return judged(scans, photos=False, effort="default")
+
+
+def judged(scans, photos, effort):
+    chosen = [scan for scan in scans if scan.part == "report" and scan.run == "default" and scan.photos == photos]
+    return [judging.judge(scan, scores.shipped(), effort) for scan in chosen if judging.is_measured(scan, effort)]
 
 
 def test_the_evidence_comes_from_these_searches():
@@ -23,7 +27,7 @@ def test_the_evidence_comes_from_these_searches():
 
 
 def test_the_shipped_calibration_is_the_one_that_the_evidence_gives(scans):
-    for fitted, shipped in zip(replay.fit(scans), scores.shipped(), strict=True):
+    for fitted, shipped in zip(judging.fit(scans), scores.shipped(), strict=True):
         assert fitted.scales.keys() == shipped.scales.keys(), "run python -m benchmarks.replay --refit"
         for series, scale in fitted.scales.items():
             assert scale == pytest.approx(shipped.scales[series], abs=0.002)
