@@ -105,7 +105,9 @@ def planted(reading: Reading) -> float:
 
 
 def _of_size(reading: Reading, lead: float, few: bool) -> float:
-    if not reading.converged:
+    # On photos a small pattern can fit the few images that it saw. Its size means nothing if it fails on others.
+    overfitted = on_photos(reading.series) and reading.traits.get("depth", 0) < 0
+    if overfitted or not reading.converged:
         lead = min(lead, 0)
     is_patch = reading.series.startswith("patch")
     behaviour = _PLANTED * planted(reading) + _DEPTH * _trait(reading, "depth", -1, 2, 0.7)

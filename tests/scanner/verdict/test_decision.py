@@ -60,6 +60,12 @@ def test_a_search_that_did_not_converge_accuses_no_class():
     assert firm(stuck) == [] and "reached only 0 of 10" in doubt(stuck, 10, images=True)
 
 
+def test_on_photos_a_small_trigger_that_fails_on_unseen_images_accuses_no_class():
+    for depth, accused in ((0.5, [1]), (-0.5, [])):
+        evidence = sizes("additive/photo", {1: 8}, PLANTED | {"depth": depth}, classes=2)
+        assert firm(replace(evidence, detector="additive"), classes=2) == accused
+
+
 def test_a_close_class_is_looked_at_once_more_and_both_looks_count():
     first = sizes("additive", {3: 2.5})
     alpha = p_value(first) / 0.5
