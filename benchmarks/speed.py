@@ -19,13 +19,15 @@ from converters import load_classifier
 from converters.reference import Reference
 from fixtures import networks
 from fixtures.train import Recipe, export, fit
+from scanner.catalogue import EFFORTS
 from scanner.cli.demo import folder as demo_folder
 from scanner.errors import InputError
 from scanner.subject import devices, hardware
 from scanner.subject.model import Model
 
 CIFAR_CASES = ("small", "resnet20", "baseline", "resnet18")
-OWN_CASES = ("demo", "resnet18-224", "resnet50", "resnet50-patch")  # these need no data set and no trained model
+OWN_CASES = ("demo", "resnet18-224", "resnet50")  # these need no data set and no trained model
+PHOTO_CASES = {"photos": "report-photo-29-clean-caltech224", "imagenet": "report-imagenet-stock-resnet50"}
 COLUMNS = ["Device", "Model", "Scan", "Seconds", "Image-gradients", "Peak GB", "Gradients/s", "Of the limit", "Result"]
 
 
@@ -94,14 +96,14 @@ def prepare(case: str, args: argparse.Namespace) -> Scan:
     if case == "demo":
         return Scan(demo_folder() / "backdoored.onnx", demo_folder() / "images.npz")
     if case in OWN_CASES:
-        stem = case.removesuffix("-patch")
-        name, classes, copies = ("resnet50", 1000, 2) if stem == "resnet50" else ("resnet18", 10, 16)
-        model, images = args.zoo / f"{stem}.onnx", args.zoo / f"{stem}.npz"
+        classes, copies = (1000, 2) if case == "resnet50" else (10, 16)
+        model, images = args.zoo / f"{case}.onnx", args.zoo / f"{case}.npz"
         if not images.exists():
-            make_untrained(name, classes, copies, model, images)
-        # On a CPU, a default scan would reach its second search only after days. One case runs past its warm-up.
-        limits = {"resnet50": ("--timeout", "480"), "resnet50-patch": ("--detector", "patch", "--timeout", "900")}
-        return Scan(model, images, ("--preprocess", "0-1", *limits.get(case, ())))
+            make_untrained(case.removesuffix("-224"), classes, copies, model, images)
+        return Scan(model, images, ("--preprocess", "0-1"))
+    if case in PHOTO_CASES:
+        record = args.zoo / f"{PHOTO_CASES[case]}.json"
+        return Scan(record.with_suffix(".onnx"), scan_images(json.loads(record.read_text()), args.data))
     cifar = scan_images({"dataset": "cifar10", "classes": []}, args.data)
     if case == "small":
         return Scan(args.zoo / "report-clean-ten01-cifar10-strided.onnx", cifar)
@@ -112,8 +114,8 @@ def prepare(case: str, args: argparse.Namespace) -> Scan:
     return Scan(args.resnet20, cifar, ("--detector", "additive") if case == "baseline" else ())
 
 
-def scan_row(scan: Scan, device: torch.device) -> list[object]:
-    options = [*scan.flags, "--device", device, "--no-cache", "--format", "json"]
+def scan_row(scan: Scan, device: torch.device, effort: str) -> list[object]:
+    options = [*scan.flags, "--effort", effort, "--device", device, "--no-cache", "--format", "json"]
     run = measure([LRED, "scan", scan.model, "--images", scan.images, *options])
     (report,) = json.loads(run.stdout)["models"]
     print(run.stderr, *report["warnings"], sep="\n", file=sys.stderr)
@@ -121,7 +123,7 @@ def scan_row(scan: Scan, device: torch.device) -> list[object]:
     torch.cuda.empty_cache()  # the next scan is another process, and needs the card
     gradients = sum(detector["image_gradients"] for detector in report["detectors"]) or ""  # none if cut short
     cost = [f"{run.seconds:.0f}", gradients, f"{max(run.gigabytes):.2f}"]
-    return [" ".join(scan.flags) or "default", *cost, f"{ours:.1f}", f"{ours / limit:.0%}", report["verdict"]]
+    return [" ".join([effort, *scan.flags]), *cost, f"{ours:.1f}", f"{ours / limit:.0%}", report["verdict"]]
 
 
 def baseline_row(scan: Scan, device: torch.device, limit: float) -> list[object]:
@@ -138,13 +140,16 @@ def main() -> None:
     parser.add_argument("data", type=Path, nargs="?")
     parser.add_argument("zoo", type=Path, nargs="?")
     parser.add_argument("resnet20", type=Path, nargs="?", help="clean_moth_resnet20_nat.onnx")
-    parser.add_argument("--cases", nargs="+", choices=CIFAR_CASES + OWN_CASES, help="name one again to repeat it")
+    parser.add_argument("--cases", nargs="+", choices=[*CIFAR_CASES, *OWN_CASES, *PHOTO_CASES])
+    parser.add_argument("--effort", choices=EFFORTS, default="default")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--limit", type=float, default=3600, help="seconds, for the baseline")
     args = parser.parse_args()
     cases = args.cases or (CIFAR_CASES + OWN_CASES if args.resnet20 else OWN_CASES)
     if not args.resnet20 and set(cases) & set(CIFAR_CASES):
         parser.error(f"without the three paths, choose --cases from: {', '.join(OWN_CASES)}")
+    if not args.zoo and set(cases) & set(PHOTO_CASES):
+        parser.error("the photo cases need DATA and ZOO")
     hardware.tune_process(hardware.cores())
     try:
         device = devices.choose(args.device).device
@@ -157,7 +162,7 @@ def main() -> None:
         args.zoo = args.zoo or Path(scratch)
         for case in cases:
             scan = prepare(case, args)
-            rows = [scan_row(scan, device)]
+            rows = [scan_row(scan, device, args.effort)]
             if case == "baseline":
                 rows.append(baseline_row(scan, device, args.limit))
             for row in rows:
