@@ -81,7 +81,7 @@ DETECTORS = {
         cost=25,
         family="halves",
     ),
-    "all-to-all": Detector("all_to_all", "triggers with a target for each source class", noun="trigger", cost=130),
+    "all-to-all": Detector("all_to_all", "triggers with a target for each source class", noun="trigger", cost=195),
     "margin": Detector(
         "margin",
         "classes that can win by an unusual margin",

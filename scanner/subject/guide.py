@@ -40,6 +40,15 @@ class Guide:
         gradient, both = self.both.gradient(x, targets, through_spare)
         return gradient, self._split(both)[0]
 
+    def gradient_to_others(self, x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for all classes together, but each image's own."""
+
+        def through_spare(both: Tensor, labels: Tensor) -> Tensor:
+            return (self._split(both)[1] * (self.spare.sum(0) - self.spare[labels])).sum(1)
+
+        gradient, both = self.both.gradient(x, labels, through_spare)
+        return gradient, self._split(both)[0]
+
     def _split(self, both: Tensor) -> tuple[Tensor, Tensor]:
         return both[:, : len(self.weights)], both[:, len(self.weights) :]
 

@@ -62,7 +62,7 @@ def _series(detector: str, readings: list[Reading], few: bool) -> list[Signal]:
     if how in ("size", "ratio"):
         effects = np.exp(scale - typical)
     else:
-        effects = (values + 0.01) / (_among_others(values, 0.5) + 0.01)
+        effects = (values + 0.01) / (_among_others(values, 0.5).clip(min=0) + 0.01)
     found = []
     for reading, own, lead, effect in zip(readings, scale.tolist(), leads.tolist(), effects.tolist(), strict=True):
         if how == "size":
