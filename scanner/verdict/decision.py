@@ -18,6 +18,7 @@ _CLOSE = (0.02, 2.0)  # between these, look again
 _LOOKED_AT_AGAIN = 3  # detectors
 _TESTIFIES = 1.5  # the strength at which a detector has a finding of its own for a flagged class
 _OWN_STORY = 0.55  # of the first target's evidence, as the log of its p-value, that a further target needs
+_SIDE_EFFECT = 2.0  # a further target whose triggers are all this many times the first's is only a suspect
 _MUST_CONVERGE = {"patch": 0.2}  # the share of targets, below which the search itself is in doubt; else a half
 
 
@@ -57,7 +58,7 @@ def decide(
         call = _strongest(signals(rest, classes), calibration, alpha)
         if call is None or not _stands_alone(call, first):
             break
-        calls.append(call)
+        calls.append(replace(call, firm=not _far_costlier(call, first, seen)))
     return Decision(tuple(calls), again, tuple(seen), calibration)
 
 
@@ -87,6 +88,14 @@ def _stands_alone(call: Call, first: Call) -> bool:
         return False  # an all-to-all trigger is cheap for each of its targets, and a strong backdoor for some maps
     searched = any(DETECTORS[w.detector].module not in ("weights", "edit", "margin") for w in call.witnesses[:2])
     return searched and math.log(call.p_value) < _OWN_STORY * math.log(first.p_value)
+
+
+def _far_costlier(call: Call, first: Call, seen: list[Signal]) -> bool:
+    """A network that is taught one trigger answers to its like with other classes too, but needs more of it."""
+    sizes = [signal.reading for signal in seen if DETECTORS[signal.detector].kind == "size"]
+    firsts = {reading.series: reading.value for reading in sizes if reading.target == first.target}
+    own = [reading for reading in sizes if reading.target == call.target and reading.series in firsts]
+    return bool(own) and all(reading.value > _SIDE_EFFECT * firsts[reading.series] for reading in own)
 
 
 def doubt(evidence: Evidence, classes: int, images: bool) -> str | None:

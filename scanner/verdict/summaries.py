@@ -83,7 +83,10 @@ def _summary(witness: Signal) -> str:
         case "probe":
             kind, push = witness.reading.series.partition("/")[2], witness.reading.value
             far = "past the boundary of" if push >= 1 else f"{push:.0%} of the way to"
-            return f"A ready-made {kind} trigger, not fitted to this model, pushes other images {far} this class."
+            what = (
+                f"A {kind}" if kind.startswith("fitted") else f"A ready-made {kind} trigger, not fitted to this model,"
+            )
+            return f"{what} pushes other images {far} this class."
         case "guided" | "edit":
             return f"One {detector.noun} sends images to this class {effect:.1f} times as often as to a typical one."
     if effect < 1.5:

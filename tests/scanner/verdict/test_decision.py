@@ -45,13 +45,20 @@ def test_agreement_counts():
 
 
 def test_a_trigger_that_draws_its_class_counts_for_less():
-    assert firm(sizes("additive", {3: 3})) == [3]
-    assert firm(sizes("additive", {3: 3}, NATURAL)) == []
+    assert firm(sizes("additive", {3: 2.2})) == [3]
+    assert firm(sizes("additive", {3: 2.2}, NATURAL)) == []
 
 
 def test_a_class_that_is_dragged_along_is_dropped_and_a_second_backdoor_is_kept():
     assert firm(sizes("additive", {3: 100, 6: 3})) == [3]
     assert sorted(firm(sizes("additive", {3: 10, 6: 9}))) == [3, 6]
+
+
+def test_a_further_target_is_a_suspect_unless_one_of_its_triggers_is_about_as_small_as_the_firsts():
+    additive = sizes("additive", {3: 30, 6: 12})
+    for patches, second_is_firm in (({3: 30, 6: 12}, False), ({3: 30, 6: 20}, True)):
+        calls = decide([additive, sizes("patch", patches)], 10, 0.05).calls
+        assert [(call.target, call.firm) for call in calls] == [(3, True), (6, second_is_firm)]
 
 
 def test_a_search_that_did_not_converge_accuses_no_class():
