@@ -16,7 +16,7 @@ _LIKE = 0.35  # less unlike than this, a patch gains and loses nothing
 # What each trait of a trigger is worth beside its lead: rounded from logistic regressions on the "tune" models.
 _PLANTED, _SHARE_PLANTED, _DEPTH, _UNLIKE = 0.5, 0.8, 0.2, 1.5
 _OUTRIGHT, _SCRAMBLED, _SHARING = 1.0, 6.0, 0.7  # with few classes
-_OWN, _SPARE = 0.5, 2.0  # beside a probe's push on other classes' images
+_OWN, _SPARE = 0.25, 3.0  # beside a probe's push on other classes' images
 _NATURAL = -0.6  # how planted a natural trigger looks, and so one that was not tried
 
 Target = int | None
