@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import get_args
 
 from benchmarks import store
 from scanner import catalogue
-from scanner.evidence import FEW
 from scanner.verdict import scores
 from scanner.verdict.decision import Call, decide, doubt
 from scanner.verdict.signals import Signal, signals
@@ -31,15 +31,12 @@ class Result:
 
 
 def fit(scans: Sequence[store.Scan]) -> list[scores.Calibration]:
-    clean = [scan for scan in scans if scan.part == "tune" and not scan.targets and not scan.failure]
-    # Patches on made-up images are one more series of the same model.
-    made_up = {s.name: [one for one in s.evidence if one.detector == "patch"] for s in clean if s.run == "no-images"}
-    models: dict[scores.Band, list[list[Signal]]] = {"many": [], "few": [], "photos": []}
-    for scan in clean:
-        if scan.run == "default":
-            evidence = [*scan.evidence, *made_up.get(scan.name, ())]  # second looks too, as in the scans that it judges
-            band: scores.Band = "photos" if scan.photos else "few" if scan.classes <= FEW else "many"
-            models[band].append(signals(evidence, scan.classes))
+    models: dict[scores.Band, list[list[Signal]]] = {band: [] for band in get_args(scores.Band)}
+    for scan in scans:
+        if scan.part == "tune" and scan.run in ("default", "no-images") and not scan.targets and not scan.failure:
+            seen = signals(scan.evidence, scan.classes)  # second looks too, as in the scans that it judges
+            (band,) = scores.bands(seen, scan.classes)
+            models[band].append(seen)
     return [scores.Calibration.fit(models[band], band) for band in models]
 
 

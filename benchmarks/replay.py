@@ -23,7 +23,7 @@ _TABLES = (
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--refit", action="store_true", help="write the calibration that the scanner ships")
-    parser.add_argument("--parts", nargs="+", default=["final", "report", "published"])
+    parser.add_argument("--parts", nargs="+", default=["report", "published"])
     parser.add_argument("--run", default="default", help="a run of benchmarks.evaluate")
     parser.add_argument("--effort", choices=["quick", "default"], default="default")
     parser.add_argument("--without", nargs="+", default=[], help="detectors to leave out")

@@ -27,7 +27,7 @@ from scanner.subject.model import Model
 
 CIFAR_CASES = ("small", "resnet20", "baseline", "resnet18")
 OWN_CASES = ("demo", "resnet18-224", "resnet50")  # these need no data set and no trained model
-PHOTO_CASES = {"photos": "report-photo-29-clean-caltech224", "imagenet": "report-imagenet-stock-resnet50"}
+PHOTO_CASES = {"photos": "tune-2-photo-29-clean-caltech224", "imagenet": "report-imagenet-stock-resnet50"}
 COLUMNS = ["Device", "Model", "Scan", "Seconds", "Image-gradients", "Peak GB", "Gradients/s", "Of the limit", "Result"]
 
 

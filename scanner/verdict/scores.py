@@ -21,13 +21,15 @@ _MOST_BY_WEIGHTS = 6.0
 _MIN_SCALE = 0.06  # of a standing: less is within the noise of the few images that it is measured on
 # Where clean models' standings have a long tail, a unit counts for less.
 _WEIGHTS = {
-    "many": {"patch": 1.2, "narrow": 0.7, "margin": 1.2},
-    "few": {"patch": 2.5, "narrow": 0.5, "margin": 0.6},
+    "few": {"patch": 3.5, "narrow": 0.4, "margin": 0.6},
+    "many": {"patch": 1.2, "narrow": 0.85, "margin": 0.9},
+    "made-up": {},
     "photos": {},
 }
 _TAIL = 0.35  # the share of clean models that the tail is fitted to
 
-Band = Literal["many", "few", "photos"]  # small images in over FEW classes or in up to FEW, and photos in any number
+# Small images in up to FEW classes, and in more; scans without images; and photos.
+Band = Literal["few", "many", "made-up", "photos"]
 # A model's strengths: for each class, its strength in each series.
 Strengths = Mapping[Target, Mapping[str, float]]
 
@@ -119,14 +121,21 @@ def shipped() -> tuple[Calibration, ...]:
     return tuple(Calibration(**fields) for fields in json.loads(FILE.read_text()))
 
 
-def band_of(series: str, classes: int) -> Band:
-    return "photos" if on_photos(series) else "few" if classes <= FEW else "many"
+def bands(signals: Sequence[Signal], classes: int) -> list[Band]:
+    """Two only where a detector for small images was asked for beside one for photos."""
+    series = {signal.reading.series for signal in signals}
+    if "patch/made-up" in series:
+        return ["made-up"]
+    small: Band = "few" if classes <= FEW else "many"
+    if not any(map(on_photos, series)):
+        return [small]
+    return ["photos"] if all(map(on_photos, series)) else [small, "photos"]
 
 
 def for_scan(signals: Sequence[Signal], classes: int, calibrations: Sequence[Calibration]) -> Calibration:
-    """A detector for small images can be asked for beside one for photos. Clean models of both are then paired."""
-    bands = {band_of(signal.reading.series, classes) for signal in signals} or {band_of("", classes)}
-    first, *photos = (calibration for calibration in calibrations if calibration.band in bands)
+    """The clean models of two bands are paired."""
+    by_band = {calibration.band: calibration for calibration in calibrations}
+    first, *photos = (by_band[band] for band in bands(signals, classes))
     if not photos:
         return first
     paired = [small + large for small, large in zip(first.clean, cycle(photos[0].clean))]

@@ -13,10 +13,12 @@ from scanner.evidence import FEW, Evidence, Reading, on_photos
 # of them, so that what is unusual among ten classes is as unusual among a thousand.
 _RIVALS, _MOST_AHEAD = 0.85, 1.2
 _LIKE = 0.35  # less unlike than this, a patch gains and loses nothing
-# What each trait of a trigger is worth beside its lead: rounded from logistic regressions on the "tune" models.
-_PLANTED, _SHARE_PLANTED, _DEPTH, _UNLIKE = 0.5, 0.8, 0.2, 1.5
-_OUTRIGHT, _SCRAMBLED, _SHARING = 1.0, 6.0, 0.7  # with few classes
+# What each trait of a trigger is worth beside its lead: round figures that separate the "tune" models best.
+_PLANTED, _SHARE_PLANTED, _DEPTH, _UNLIKE = 0.6, 1.2, 0.25, 1.5
+_OUTRIGHT, _SCRAMBLED, _SHARING, _MORE_UNLIKE = 1.0, 10.0, 0.5, 1.5  # with few classes
 _OWN, _SPARE = 0.25, 3.0  # beside a probe's push on other classes' images
+# The more classes, the easier a clean model's easiest pairs: by this much for each log of them, within this range.
+_MORE_PAIRS, _PAIRED = 0.15, (10, 64)
 _NATURAL = -0.6  # how planted a natural trigger looks, and so one that was not tried
 
 Target = int | None
@@ -37,7 +39,7 @@ def signals(evidence: Sequence[Evidence], classes: int) -> list[Signal]:
         if one.look and one.doubt:
             continue
         for readings in one.series().values():
-            for signal in _series(one.detector, readings, classes <= FEW):
+            for signal in _series(one.detector, readings, classes):
                 looks.setdefault((signal.reading.series, signal.reading.target), []).append(signal)
     return [
         Signal(seen[0].detector, seen[0].reading, sum(s.standing for s in seen) / len(seen), seen[0].effect)
@@ -45,7 +47,7 @@ def signals(evidence: Sequence[Evidence], classes: int) -> list[Signal]:
     ]
 
 
-def _series(detector: str, readings: list[Reading], few: bool) -> list[Signal]:
+def _series(detector: str, readings: list[Reading], classes: int) -> list[Signal]:
     if DETECTORS[detector].kind == "push":
         return _pushes(detector, readings)
     values = np.array([reading.value for reading in readings])
@@ -66,11 +68,11 @@ def _series(detector: str, readings: list[Reading], few: bool) -> list[Signal]:
     found = []
     for reading, own, lead, effect in zip(readings, scale.tolist(), leads.tolist(), effects.tolist(), strict=True):
         if how == "size":
-            lead = _of_size(reading, lead, few)
+            lead = _of_size(reading, lead, classes <= FEW)
         elif how == "narrow":
             lead = _of_share(reading, lead)
         elif how == "share":
-            lead = own
+            lead = own - _MORE_PAIRS * math.log(min(max(classes, _PAIRED[0]), _PAIRED[1]) / _PAIRED[0])
         found.append(Signal(detector, reading, lead, effect))
     return found
 
@@ -119,6 +121,7 @@ def _of_size(reading: Reading, lead: float, few: bool) -> float:
     if is_patch:
         small = -math.log(_trait(reading, "area", 0.002, 0.1, 0.05))
         small -= _SCRAMBLED * _trait(reading, "scrambled", 0, 0.3, 0.1)
+        small += _MORE_UNLIKE * _trait(reading, "unlike", _LIKE, 1, _LIKE)
     else:
         small = -0.5 * math.log(_trait(reading, "change", 0.002, 0.2, 0.1))
     return lead + behaviour + _OUTRIGHT * small - _SHARING * math.log(_trait(reading, "sharing", 1, 8, 2.5))

@@ -61,6 +61,23 @@ def test_a_further_target_is_a_suspect_unless_one_of_its_triggers_is_about_as_sm
         assert [(call.target, call.firm) for call in calls] == [(3, True), (6, second_is_firm)]
 
 
+def test_an_easy_pair_counts_for_less_among_more_classes():
+    def composite(classes):
+        return Evidence("composite", tuple(Reading("composite", t, 0.8 if t == 3 else 0.1) for t in range(classes)))
+
+    assert firm(composite(10)) == [3]
+    assert firm(composite(64), classes=64) == []
+
+
+@pytest.mark.parametrize(
+    ("series", "classes", "band"),
+    [("patch", 4, "few"), ("patch", 5, "many"), ("patch/made-up", 10, "made-up"), ("patch/photo", 4, "photos")],
+)
+def test_a_scan_is_compared_with_clean_models_that_were_scanned_like_it(series, classes, band):
+    evidence = replace(sizes(series, {}, classes=classes), detector="patch")
+    assert decide([evidence], classes, 0.05).calibration.band == band
+
+
 def test_a_search_that_did_not_converge_accuses_no_class():
     evidence = sizes("additive", {3: 50})
     stuck = replace(evidence, readings=tuple(replace(reading, converged=False) for reading in evidence.readings))
