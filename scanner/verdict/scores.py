@@ -124,7 +124,7 @@ def shipped() -> tuple[Calibration, ...]:
 def bands(signals: Sequence[Signal], classes: int) -> list[Band]:
     """Two only where a detector for small images was asked for beside one for photos."""
     series = {signal.reading.series for signal in signals}
-    if "patch/made-up" in series:
+    if "patch/made-up" in series and classes > FEW:
         return ["made-up"]
     small: Band = "few" if classes <= FEW else "many"
     if not any(map(on_photos, series)):

@@ -62,11 +62,11 @@ def test_a_further_target_is_a_suspect_unless_one_of_its_triggers_is_about_as_sm
 
 
 def test_an_easy_pair_counts_for_less_among_more_classes():
-    def composite(classes):
-        return Evidence("composite", tuple(Reading("composite", t, 0.8 if t == 3 else 0.1) for t in range(classes)))
+    def p_among(classes):
+        readings = tuple(Reading("composite", t, 0.9 if t == 3 else 0.1) for t in range(classes))
+        return decide([Evidence("composite", readings)], classes, 0.05).calls[0].p_value
 
-    assert firm(composite(10)) == [3]
-    assert firm(composite(64), classes=64) == []
+    assert p_among(5) == p_among(10) < p_among(43) < p_among(64) == p_among(1000)
 
 
 @pytest.mark.parametrize(
