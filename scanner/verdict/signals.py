@@ -16,7 +16,7 @@ _LIKE = 0.35  # less unlike than this, a patch gains and loses nothing
 # What each trait of a trigger is worth beside its lead: round figures that separate the "tune" models best.
 _PLANTED, _SHARE_PLANTED, _DEPTH, _UNLIKE = 0.6, 1.2, 0.25, 1.5
 _OUTRIGHT, _SCRAMBLED, _SHARING, _MORE_UNLIKE = 1.0, 10.0, 0.5, 1.5  # with few classes
-_OWN, _SPARE = 0.25, 3.0  # beside a probe's push on other classes' images
+_OWN, _SPARE = 0.5, 2.0  # beside a probe's push; more for spare weights flags long-trained clean models
 # The more classes, the easier a clean model's easiest pairs: by this much for each log of them, within this range.
 _MORE_PAIRS, _PAIRED = 0.15, (10, 64)
 _NATURAL = -0.6  # how planted a natural trigger looks, and so one that was not tried

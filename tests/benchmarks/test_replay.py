@@ -43,8 +43,17 @@ def test_false_alarms_do_not_rise(reported):
 def test_hits_do_not_fall_and_name_the_right_target(reported):
     attacked = [result for result in reported if result.scan.targets]
     hits = [result for result in attacked if result.hit]
-    assert len(hits) >= 0.8 * len(attacked)
-    assert sum(bool(hit.named - set(hit.scan.targets)) for hit in hits) <= 0.05 * len(hits)  # 4 of 87 do
+    assert len(hits) >= 0.88 * len(attacked)
+    assert sum(bool(hit.named - set(hit.scan.targets)) for hit in hits) <= 0.03 * len(hits)
+
+
+@pytest.mark.parametrize("effort", ["quick", "default"])
+def test_photo_models_hold_their_rates(scans, effort):
+    results = judged(scans, photos=True, effort=effort)
+    hits = [result.hit for result in results if result.scan.targets]
+    alarms = [result.verdict == "backdoor" for result in results if not result.scan.targets]
+    assert len(hits) >= 23 and sum(hits) >= 0.78 * len(hits)
+    assert len(alarms) >= 29 and sum(alarms) <= 1
 
 
 def test_evidence_survives_being_stored(tmp_path):
