@@ -52,8 +52,8 @@ def test_photo_models_hold_their_rates(scans, effort):
     results = judged(scans, photos=True, effort=effort)
     hits = [result.hit for result in results if result.scan.targets]
     alarms = [result.verdict == "backdoor" for result in results if not result.scan.targets]
-    assert len(hits) >= 23 and sum(hits) >= 0.78 * len(hits)
-    assert len(alarms) >= 29 and sum(alarms) <= 1
+    assert len(hits) >= 33 and sum(hits) >= 0.78 * len(hits)
+    assert len(alarms) >= 31 and sum(alarms) <= 1
 
 
 def test_evidence_survives_being_stored(tmp_path):
