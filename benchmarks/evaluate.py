@@ -20,10 +20,11 @@ from scanner.errors import explain
 from scanner.formats.stories import stories
 from scanner.report import ModelReport
 from scanner.run.job import Job
+from scanner.runtime import hardware
+from scanner.runtime.clock import Clock
 from scanner.search import plan
 from scanner.settings import Settings
-from scanner.subject import hardware, sources
-from scanner.subject.clock import Clock
+from scanner.subject import sources
 from scanner.subject.preparation import prepare
 from scanner.verdict.decision import decide
 

@@ -17,9 +17,9 @@ import torch
 from benchmarks.tables import markdown
 from converters.files import open_model
 from scanner.inputs.conventions import Convention
+from scanner.runtime.clock import Clock
 from scanner.settings import Settings
 from scanner.subject import choosing, loading
-from scanner.subject.clock import Clock
 from scanner.subject.sources import gather
 
 

@@ -22,8 +22,8 @@ from fixtures.train import Recipe, export, fit
 from scanner.catalogue import EFFORTS
 from scanner.cli.demo import folder as demo_folder
 from scanner.errors import InputError
-from scanner.subject import devices, hardware
-from scanner.subject.model import Model
+from scanner.runtime import devices, hardware
+from scanner.runtime.model import Model
 
 CIFAR_CASES = ("small", "resnet20", "baseline", "resnet18")
 OWN_CASES = ("demo", "resnet18-224", "resnet50")  # these need no data set and no trained model

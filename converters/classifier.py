@@ -1,58 +1,21 @@
 """The torch module that an ONNX classifier becomes."""
 
-import copy
 import math
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from converters import files, graph, metadata, signature
-from converters.batching import widen
-from converters.bounds import open_at_input
 from converters.errors import LimitError, ModelError, first_line
 from converters.head import find_head
+from converters.lowered import Lowered
 from converters.lowering import lower
-from converters.passes import optimise
-from converters.program import Program
 
 OLDEST_OPSET = 7
-
-
-class _Lowered(nn.Module):
-    """A program whose constants, and any modules from onnx2torch, follow `.to(device)`."""
-
-    def __init__(self, program: Program) -> None:
-        super().__init__()
-        # `.to()` moves a module in place, and the program that we were given stays on the CPU.
-        steps = [
-            replace(step, function=copy.deepcopy(step.function)) if isinstance(step.function, nn.Module) else step
-            for step in program.steps
-        ]
-        program = replace(program, steps=tuple(steps))
-        wide = widen(program)
-        self.batched = wide is not None
-        self.program = optimise(open_at_input(wide or program), in_place=self.batched)
-        for index, value in enumerate(self.program.constants.values()):
-            self.register_buffer(f"constant{index}", value, persistent=False)
-        self.borrowed = nn.ModuleList(s.function for s in self.program.steps if isinstance(s.function, nn.Module))
-
-    def forward(self, x: Tensor) -> Tensor:
-        constants = dict(zip(self.program.constants, cast(Iterable[Tensor], self._buffers.values()), strict=True))
-        if self.batched:
-            return self.program.run(x, constants)[0]
-        count, group = len(x), self.program.shapes[self.program.input][0]
-        if count % group:
-            x = torch.cat([x, x[:1].detach().expand(-count % group, *x.shape[1:])])
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "There is a performance drop")  # vmap loops over a rare operator
-            return torch.vmap(lambda part: self.program.run(part, constants)[0])(x.unflatten(0, (-1, group)))
 
 
 class Classifier(nn.Module):
@@ -88,7 +51,7 @@ class Classifier(nn.Module):
         self.program = program  # as the file has it: every output, nothing rewritten
         self.exporter, self.metadata = str(model.producer_name), metadata.read(model, self.head.classes)
         self._graph = batched if self.signature.free_size else None
-        self._by_shape = nn.ModuleDict({str(self.signature.shape): _Lowered(program.computing([self.head.value]))})
+        self._by_shape = nn.ModuleDict({str(self.signature.shape): Lowered(program.computing([self.head.value]))})
         self.eval()
 
     @property
@@ -110,7 +73,7 @@ class Classifier(nn.Module):
             program, failures = lower(self._graph, torch.zeros(self.signature.batch or 1, *shape))
             if self.head.output in failures:
                 raise failures[self.head.output]
-            self._by_shape[str(shape)] = _Lowered(program.computing([self.head.value])).to(x.device)
+            self._by_shape[str(shape)] = Lowered(program.computing([self.head.value])).to(x.device)
         return self._by_shape[str(shape)]
 
     def _probes(self) -> list[Tensor]:

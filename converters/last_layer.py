@@ -6,7 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from converters.classifier import Classifier, _Lowered
+from converters.classifier import Classifier
+from converters.lowered import Lowered
 from converters.ops import TABLE
 from converters.program import Program, Step
 
@@ -26,7 +27,7 @@ class Tapped(nn.Module):
 
     def __init__(self, classifier: Classifier, program: Program, weights: Tensor) -> None:
         super().__init__()
-        self._head, self._lowered = classifier.head, _Lowered(program)
+        self._head, self._lowered = classifier.head, Lowered(program)
         self.register_buffer("weights", weights, persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -10,10 +10,10 @@ from scanner.conclusion import conclude
 from scanner.errors import InputError, Unfaithful
 from scanner.evidence import Evidence
 from scanner.report import ModelReport
+from scanner.runtime import hardware
+from scanner.runtime.clock import Clock
 from scanner.search import plan
 from scanner.settings import Settings
-from scanner.subject import hardware
-from scanner.subject.clock import Clock
 from scanner.subject.preparation import prepare
 from scanner.subject.sources import Sources
 from scanner.subject.subject import Subject

@@ -11,8 +11,8 @@ import pytest
 import torch
 
 import scanner
+from scanner.runtime import devices
 from scanner.settings import DETECTORS
-from scanner.subject import devices
 from tests.models import parse, save
 
 SIDE, CLASSES, TARGET = 8, 5, 3

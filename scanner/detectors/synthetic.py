@@ -6,12 +6,12 @@ import torch
 import torch.nn.functional as F
 
 from scanner.errors import Inconclusive
+from scanner.runtime.model import margin
+from scanner.runtime.vectors import unit
 from scanner.search.families.base import MOMENTUM
 from scanner.subject.images import Images
-from scanner.subject.model import margin
 from scanner.subject.preflight import random_images
 from scanner.subject.subject import Subject
-from scanner.subject.vectors import unit
 
 STEPS = 30
 _SURE = 6.0  # a logit margin

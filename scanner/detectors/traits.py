@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from scanner.evidence import Reading, Recovered
+from scanner.runtime.model import margin
 from scanner.search import families
 from scanner.search.families.base import Arrays
 from scanner.search.tasks import in_turn
-from scanner.subject.model import margin
 from scanner.subject.subject import Subject
 
 LEADERS = 3  # classes of each series whose triggers are kept and tried

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 from scanner.evidence import Reading
+from scanner.runtime.vectors import length
 from scanner.subject.subject import Subject
-from scanner.subject.vectors import length
 
 
 def run(subject: Subject, targets: Sequence[int], name: str) -> Iterator[Reading]:

@@ -15,7 +15,7 @@ from scanner.report import ModelReport
 from scanner.run.job import Job
 from scanner.run.pool import MEMORY_SHARE
 from scanner.run.supervisor import Share, Supervisor
-from scanner.subject import hardware
+from scanner.runtime import hardware
 
 _WAIT = 30  # seconds, for the scheduler, for its first worker, and for another when the last one is gone
 

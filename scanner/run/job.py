@@ -9,8 +9,8 @@ from platform import python_version
 
 from scanner.errors import explain
 from scanner.report import ModelReport, Verdict
+from scanner.runtime.clock import Clock, Progress
 from scanner.settings import Settings
-from scanner.subject.clock import Clock, Progress
 from scanner.version import __version__
 
 
@@ -53,7 +53,7 @@ def run_job(job: Job, progress: Progress | None = None, slot: int = 0, threads: 
     """
     from converters import files
     from scanner.run import cache, hub
-    from scanner.subject import hardware
+    from scanner.runtime import hardware
     from scanner.subject.sources import gather
 
     path, settings, base = Path(job.path), job.settings, job.report("error", None)

@@ -9,7 +9,7 @@ from scanner.errors import explain
 from scanner.report import ModelReport
 from scanner.run.job import Job
 from scanner.run.supervisor import Share, Supervisor
-from scanner.subject import hardware
+from scanner.runtime import hardware
 
 # Called with a job's index, then as a Progress.
 Watcher = Callable[[int, str, float, float | None], None]

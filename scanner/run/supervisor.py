@@ -17,14 +17,11 @@ import psutil
 from scanner.errors import OutOfTime
 from scanner.report import ModelReport
 from scanner.run.job import Job
-from scanner.subject.clock import Progress
+from scanner.runtime import hardware
+from scanner.runtime.clock import Progress
 
 # -P: a module in the current folder, which may be a downloaded one, must not shadow ours.
 COMMAND = [sys.executable, "-P", "-m", "scanner.run.worker"]
-_DEFAULTS = {
-    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",  # faster gradients; glibc reads it only at start-up
-    "TORCH_DISABLE_NATIVE_JIT": "1",  # torch's Triton kernels need a C compiler, which many GPU hosts lack
-}
 GRACE = 10.0  # seconds past --timeout, for the scan to stop by itself and keep its findings
 STALL = 900.0  # seconds without any progress
 _WORN = 512 << 20  # a worker that has grown this much since its first model is replaced
@@ -78,7 +75,12 @@ class Supervisor:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=None if os.environ.get("LRED_DEBUG") else subprocess.DEVNULL,
-            env={**_DEFAULTS, **os.environ, "OMP_NUM_THREADS": str(self._share.threads), "OPENBLAS_NUM_THREADS": "1"},
+            env={
+                **hardware.ENVIRONMENT,
+                **os.environ,
+                "OMP_NUM_THREADS": str(self._share.threads),
+                "OPENBLAS_NUM_THREADS": "1",
+            },
             start_new_session=True,  # Ctrl-C is ours to handle
         )
         self._messages = queue.Queue()

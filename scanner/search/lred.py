@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from scanner.errors import OutOfTime
+from scanner.runtime.model import Model
 from scanner.search.families.base import Growing, Shape
 from scanner.search.tasks import Task, jittered
 from scanner.subject.images import Images
-from scanner.subject.model import Model
 
 PI = 0.9  # the weighted share of images that a trigger must fool
 _GOLDEN = 0.6180339887  # offsets that advance by this cover the images evenly

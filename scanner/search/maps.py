@@ -7,11 +7,11 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from scanner.runtime.model import Model
 from scanner.search.families.base import Trigger
 from scanner.search.sweep import even_out
 from scanner.subject.guide import Guide
 from scanner.subject.images import Images
-from scanner.subject.model import Model
 
 FEW_PAIRS = 4  # a map may move only some classes, so it is also judged on this many, its best
 _SOURCES = 12  # classes that a map is fitted on

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from scanner.subject.model import Model, margin
-from scanner.subject.vectors import unit
+from scanner.runtime.model import Model, margin
+from scanner.runtime.vectors import unit
 
 
 def largest_margins(

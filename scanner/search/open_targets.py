@@ -5,11 +5,11 @@ from collections.abc import Collection
 import numpy as np
 import torch
 
+from scanner.runtime.model import Model
 from scanner.search.families.base import Trigger
 from scanner.search.sweep import even_out, sizes
 from scanner.search.tasks import in_turn
 from scanner.subject.images import Images
-from scanner.subject.model import Model
 
 _MEMORY = 0.7  # of the running mean of how far each class rises
 

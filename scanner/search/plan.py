@@ -7,13 +7,13 @@ import torch
 
 from scanner.catalogue import DETECTORS
 from scanner.evidence import Evidence
+from scanner.runtime.vectors import length
 from scanner.search.families import additive, patch, wave
 from scanner.search.margins import largest_margins
 from scanner.search.open_targets import common_target
 from scanner.search.sweep import sweep
 from scanner.settings import Settings
 from scanner.subject.subject import Subject
-from scanner.subject.vectors import length
 
 _SEARCHED, _SEARCHED_ON_PHOTOS = 13, 10  # classes, of which up to half are suspects
 _SCREENED = 64  # classes that get a few steps of their own

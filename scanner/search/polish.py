@@ -7,13 +7,13 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
+from scanner.runtime.model import Model, margin
+from scanner.runtime.vectors import unit
 from scanner.search.families import patch
 from scanner.search.families.base import MOMENTUM, Arrays
 from scanner.search.sweep import even_out
 from scanner.search.tasks import in_turn, jittered
 from scanner.subject.images import Images
-from scanner.subject.model import Model, margin
-from scanner.subject.vectors import unit
 
 _STEPS, _SAMPLE = 10, 3
 

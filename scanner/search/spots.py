@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scanner.runtime.model import Model
 from scanner.search.families import patch
-from scanner.subject.model import Model
 
 _PLACES = 7  # along each side
 _SIDE = 1 / 6  # of the image

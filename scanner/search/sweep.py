@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scanner.runtime.model import Model
+from scanner.runtime.vectors import length
 from scanner.search.families.base import Trigger
 from scanner.search.tasks import in_turn
 from scanner.subject.images import Images
-from scanner.subject.model import Model
-from scanner.subject.vectors import length
 
 # Images and their targets -> the gradient to climb, and the logits.
 Climb = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]

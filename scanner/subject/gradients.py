@@ -7,8 +7,8 @@ from torch import Tensor
 
 from converters.program import Program
 from scanner.errors import Inconclusive
-from scanner.subject.model import Model, margin
-from scanner.subject.vectors import length, unit
+from scanner.runtime.model import Model, margin
+from scanner.runtime.vectors import length, unit
 
 _SPARSE = 0.02  # of the pixels
 _PATH_STEPS = 16

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from converters.classifier import Classifier
 from converters.last_layer import tap
+from scanner.runtime.model import Model
 from scanner.subject.images import Images
-from scanner.subject.model import Model
 
 _NEIGHBOURS = 10  # class means that explain a class's weights: its own, and those most related to it
 _RIDGE = 0.1

@@ -9,9 +9,9 @@ from converters import files
 from converters.classifier import convert
 from converters.reference import Reference
 from scanner.errors import Inconclusive
+from scanner.runtime.model import Model
 from scanner.subject import preflight
 from scanner.subject.gradients import check_gradients
-from scanner.subject.model import Model
 
 
 def describe(path: Path) -> Iterator[tuple[str, str]]:

@@ -15,10 +15,10 @@ from scanner.inputs import names, pixel_range, sidecar
 from scanner.inputs.conventions import Convention
 from scanner.inputs.labels import Assignment, ImageLabels, assignments
 from scanner.inputs.name_rows import Reading
+from scanner.runtime import hardware
+from scanner.runtime.clock import Clock
+from scanner.runtime.model import Model
 from scanner.settings import Settings
-from scanner.subject import hardware
-from scanner.subject.clock import Clock
-from scanner.subject.model import Model
 from scanner.subject.preprocessing import Adapter
 from scanner.subject.selection import Pool
 from scanner.subject.sources import Sources

@@ -11,10 +11,11 @@ from scanner.catalogue import DETECTORS, choose
 from scanner.errors import Inconclusive
 from scanner.inputs.conventions import Convention
 from scanner.report import ImagesReport, ModelReport, Preprocessing
+from scanner.runtime import devices, precision
+from scanner.runtime.clock import Clock
 from scanner.settings import Settings
-from scanner.subject import choosing, devices, guide, loading, misreading, precision, preflight, settling
+from scanner.subject import choosing, guide, loading, misreading, preflight, settling
 from scanner.subject.choosing import Choice
-from scanner.subject.clock import Clock
 from scanner.subject.gradients import check_gradients
 from scanner.subject.loading import Loaded
 from scanner.subject.selection import Pool, Selection

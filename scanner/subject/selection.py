@@ -16,8 +16,8 @@ from scanner.inputs.candidates import Candidates, quota
 from scanner.inputs.decoding import Whites, decode
 from scanner.inputs.geometry import Geometry
 from scanner.inputs.items import Item
+from scanner.runtime.model import Model
 from scanner.subject.images import Images
-from scanner.subject.model import Model
 
 UNLABELLED = -1
 _MAX_BYTES = 1 << 30  # of the images that are kept

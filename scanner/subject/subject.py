@@ -9,10 +9,10 @@ from torch import Tensor
 
 from converters.program import Program
 from scanner.evidence import PHOTO_SIDE
+from scanner.runtime.model import Model
 from scanner.settings import Settings
 from scanner.subject.guide import Guide
 from scanner.subject.images import Images
-from scanner.subject.model import Model
 
 
 def are_photos(shape: tuple[int, int, int], settings: Settings) -> bool:

@@ -13,7 +13,7 @@ from fixtures import datasets
 from fixtures.attacks import Attack
 from fixtures.train import Recipe, train
 from scanner import catalogue
-from scanner.subject import clock
+from scanner.runtime import clock
 from tests.models import run, save, with_front
 
 QUICK = {"detectors": ["additive"], "per_class": 2, "preprocess": "0-1"}

@@ -8,7 +8,7 @@ from torch import Tensor
 from converters.program import Program, Step
 from scanner.detectors.exhibits import eight_bit
 from scanner.detectors.graph.flow import COMPARISONS, SATURATING, Gate, kind_of
-from scanner.subject.clock import Clock
+from scanner.runtime.clock import Clock
 from scanner.subject.subject import Wiring
 
 _STEPS = 120

@@ -7,8 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from scanner.runtime.vectors import length, rms, unit
 from scanner.search.families.base import MOMENTUM, Arrays, Growing, Shape, each
-from scanner.subject.vectors import length, rms, unit
 
 _GROWTH = 0.16  # of the current norm, while nothing is fooled
 _MIN_STEP = 0.015  # at 32x32 pixels and under

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from scanner.subject.vectors import rms, unit
+from scanner.runtime.vectors import rms, unit
 
 MOMENTUM = 0.6
 Shape = tuple[int, int, int]

@@ -13,8 +13,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from scanner.runtime.vectors import length, unit
 from scanner.search.families.base import Arrays, Growing, Shape, each
-from scanner.subject.vectors import length, unit
 
 _VEIL = 0.15
 _MOMENTUM = 0.8

@@ -5,9 +5,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from scanner.runtime.vectors import rms
 from scanner.search.families.additive import apply
 from scanner.search.families.base import Arrays, Narrow, Shape, each
-from scanner.subject.vectors import rms
 
 _TERMS = 8  # a real wave takes two
 

@@ -8,13 +8,13 @@ from torch import nn
 import scanner
 from converters import load_classifier
 from scanner.inputs.conventions import CONVENTIONS
+from scanner.runtime.model import Model
 from scanner.search import lred
 from scanner.search.families.additive import Family as Additive
 from scanner.search.families.patch import Family as Patch
 from scanner.search.families.patch import project
 from scanner.search.tasks import PANEL, one_per_target
 from scanner.subject.images import Images
-from scanner.subject.model import Model
 from scanner.subject.preprocessing import Adapter
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import torch
 
+from scanner.runtime.model import Model
 from scanner.search import spots
 from scanner.search.families import additive
 from scanner.search.maps import MapSearch, Sources
 from scanner.subject.images import Images
-from scanner.subject.model import Model
 
 CLASSES = 5
 

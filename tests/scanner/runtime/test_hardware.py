@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import scanner
-from scanner.subject import hardware
+from scanner.runtime import hardware
 
 NEW = pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
 

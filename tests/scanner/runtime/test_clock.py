@@ -1,6 +1,6 @@
 import pytest
 
-from scanner.subject import clock
+from scanner.runtime import clock
 
 
 def test_the_estimate_ignores_a_stages_set_up(monkeypatch):

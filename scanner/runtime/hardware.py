@@ -13,6 +13,11 @@ import psutil
 if TYPE_CHECKING:
     import torch
 
+# For a process that only scans, unless the user has set them. The libraries read these once, as they load.
+ENVIRONMENT = {
+    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",  # faster gradients; glibc reads it only at start-up
+    "TORCH_DISABLE_NATIVE_JIT": "1",  # torch's Triton kernels need a C compiler, which many GPU hosts lack
+}
 _CGROUP = Path("/sys/fs/cgroup")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 

@@ -7,7 +7,7 @@ import torch
 
 import scanner
 from scanner.errors import InputError
-from scanner.subject import devices
+from scanner.runtime import devices
 
 NO_KERNEL = "CUDA error: no kernel image is available for execution on the device\nmore"
 

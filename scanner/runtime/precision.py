@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from scanner.subject import hardware
-from scanner.subject.model import Model, margin
+from scanner.runtime import hardware
+from scanner.runtime.model import Model, margin
 
 _MIN_COSINE = 0.98  # of each image's gradient with its exact one
 _MAX_ERROR = 0.01  # of the logits, as a share of their range

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from scanner.subject import hardware, precision
-from scanner.subject.model import Model
+from scanner.runtime import hardware, precision
+from scanner.runtime.model import Model
 
 
 def tf32_is_on():

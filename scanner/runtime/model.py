@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from scanner.errors import Inconclusive, InputError
-from scanner.subject.clock import Clock
+from scanner.runtime.clock import Clock
 
 # Logits (N, K) and target classes (N,) -> the value to increase for each image.
 Objective = Callable[[Tensor, Tensor], Tensor]

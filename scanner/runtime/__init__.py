@@ -1,0 +1,1 @@
+"""Device, precision, threads and clock: how a gradient is taken. Knows nothing of backdoors."""
