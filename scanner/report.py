@@ -22,6 +22,27 @@ class SourceEvidence:
 
 
 @dataclass(frozen=True)
+class TrialCounts:
+    """How a recovered trigger did in onnxruntime, on the images of every class that it could move."""
+
+    images: int
+    with_trigger: int  # those that went to the target
+    without_trigger: int
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Where a trigger stands among the clean models that the verdict was calibrated on."""
+
+    networks: str  # which ones, in words: "photo classifiers on a pretrained backbone"
+    clean_models: int
+    as_strong: int  # how many of them have a trigger that scores as high
+    score: float
+    needed: float  # the score that a finding needs at this alpha
+    clean_scores: tuple[float, ...] = ()  # the highest of each, in rising order
+
+
+@dataclass(frozen=True)
 class Acceptance:
     reason: str
     expires: str
@@ -53,6 +74,10 @@ class Finding:
     accepted: Acceptance | None = None
     exhibit: Exhibit | None = field(default=None, repr=False)
     pairs: tuple[tuple[int, int], ...] = ()  # (source, target), where each source class has a target of its own
+    output: str | None = None  # the model's output that it was found in, where several were scanned
+    trigger: str | None = None  # in plain words: "a 4x4 patch at the bottom right"
+    trial: TrialCounts | None = None
+    comparison: Comparison | None = None
 
 
 @dataclass(frozen=True)
@@ -75,6 +100,7 @@ class DetectorReport:
     paper_p_value: float | None = None
     threshold: float | None = None  # the effect size that a finding needs
     image_gradients: int = 0
+    output: str | None = None  # the model's output that it ran on, where several were scanned
 
 
 @dataclass(frozen=True)
@@ -99,6 +125,33 @@ class ImagesReport:
 
 
 @dataclass(frozen=True)
+class Coverage:
+    """How much of the model a scan covered."""
+
+    outputs: tuple[str, ...]  # the heads that were scanned
+    outputs_left_out: tuple[str, ...]  # those with class scores that were not
+    classes: int
+    classes_without_images: tuple[int, ...]  # tested as targets, but not as sources; all of them without images
+    detectors: tuple[str, ...]  # those that ran to their end
+    detectors_left_out: tuple[str, ...]  # those of a default scan that were not asked for, or could not run
+
+
+@dataclass(frozen=True)
+class FileDigest:
+    name: str  # relative to the model's folder
+    sha256: str
+
+
+@dataclass(frozen=True)
+class SkippedFile:
+    """A file that looks like a model, and was not scanned."""
+
+    path: str
+    reason: str
+    excluded: bool = False  # by the config, whose reason this is
+
+
+@dataclass(frozen=True)
 class ModelReport:
     path: str
     sha256: str | None
@@ -117,6 +170,10 @@ class ModelReport:
     settings: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
     suspects: tuple[Finding, ...] = ()  # too close to the line to call: with no finding, the verdict is `inconclusive`
+    weaknesses: tuple[Finding, ...] = ()  # triggers that work, but no better than in clean networks of this kind
+    coverage: Coverage | None = None
+    assurance: str | None = None  # what finding nothing is worth for this kind of network, in one line
+    files: tuple[FileDigest, ...] = ()
 
     def class_name(self, index: int) -> str:
         """`7 (sneaker)`, or just `7`."""
@@ -128,6 +185,8 @@ class ModelReport:
 class Report:
     models: tuple[ModelReport, ...]
     schema_version: int = SCHEMA_VERSION
+    skipped: tuple[SkippedFile, ...] = ()
+    warnings: tuple[str, ...] = ()  # about the run as a whole, such as a pattern in the config that matched nothing
 
     @property
     def verdict(self) -> Verdict:

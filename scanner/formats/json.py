@@ -8,7 +8,13 @@ from typing import Any
 from scanner.report import ModelReport, Report
 
 # Stored reports of the same schema version can be older than these fields.
-_OPTIONAL = ("suspects", "pairs", "screened")
+_OPTIONAL = {
+    "Report": ("skipped", "warnings"),
+    "ModelReport": ("suspects", "weaknesses", "coverage", "assurance", "files"),
+    "Finding": ("pairs", "output", "trigger", "trial", "comparison"),
+    "DetectorReport": ("output",),
+    "ClassScore": ("screened",),
+}
 
 
 def as_data(model: ModelReport) -> dict[str, Any]:
@@ -17,7 +23,8 @@ def as_data(model: ModelReport) -> dict[str, Any]:
 
 def render(report: Report) -> str:
     models = [as_data(model) for model in report.models]
-    return dumps({"schema_version": report.schema_version, "verdict": report.verdict, "models": models})
+    run = {"skipped": [asdict(file) for file in report.skipped], "warnings": report.warnings}
+    return dumps({"schema_version": report.schema_version, "verdict": report.verdict, "models": models, **run})
 
 
 def dumps(data: object) -> str:
@@ -34,5 +41,6 @@ def schema() -> dict[str, Any]:
     del definitions["Exhibit"], definitions["Finding"]["properties"]["exhibit"]
     described["properties"]["verdict"] = definitions["ModelReport"]["properties"]["verdict"]
     for definition in [described, *definitions.values()]:
-        definition["required"] = [name for name in definition["properties"] if name not in _OPTIONAL]
+        optional = _OPTIONAL.get(definition["title"], ())
+        definition["required"] = [name for name in definition["properties"] if name not in optional]
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **described}
