@@ -17,7 +17,7 @@ from scanner import catalogue, pipeline
 from scanner.catalogue import DETECTORS
 from scanner.conclusion import conclude
 from scanner.errors import explain
-from scanner.formats.stories import stories
+from scanner.formats.accounts import accounts
 from scanner.report import ModelReport
 from scanner.run.job import Job
 from scanner.runtime import hardware
@@ -82,9 +82,9 @@ def _measure(work: tuple[cases.Case, store.Scan], effort: str | None, second_loo
 
 
 def _sources(report: ModelReport, case: cases.Case) -> tuple[int, int, int] | None:
-    for story in stories(report):
-        if story.target == case.targets[0] and not story.suspect:
-            reported = set(story.strongest.source_classes)
+    for account in accounts(report):
+        if account.target == case.targets[0] and not account.suspect:
+            reported = set(account.strongest.source_classes)
             return len(reported & set(case.works_on)), len(reported), len(case.works_on)
     return None
 

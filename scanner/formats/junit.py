@@ -3,7 +3,7 @@
 from xml.etree import ElementTree as ET
 
 from scanner.formats import wording
-from scanner.formats.stories import stories
+from scanner.formats.accounts import accounts
 from scanner.formats.text import inert, printable
 from scanner.report import ModelReport, Report
 
@@ -31,6 +31,6 @@ def render(report: Report) -> str:
 def _details(model: ModelReport) -> list[str]:
     """All that a reader needs, because GitLab shows an element's text and not its `message`."""
     lines = [cause] if (cause := wording.cause(model)) else []
-    for story in stories(model):
-        lines += [wording.title(model, story), *wording.evidence(model, story)]
+    for account in accounts(model):
+        lines += [wording.title(model, account), *wording.evidence(model, account)]
     return [*lines, wording.advice(model)]

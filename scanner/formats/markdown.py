@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from scanner.formats import wording
-from scanner.formats.stories import stories
+from scanner.formats.accounts import accounts
 from scanner.formats.text import printable
 from scanner.report import ModelReport, Report
 
@@ -30,7 +30,7 @@ def _model(model: ModelReport) -> Iterator[str]:
     if cause := wording.cause(model):
         yield f"{_text(cause)}\n"
     yield wording.advice(model)
-    sections = [(wording.title(model, story), wording.evidence(model, story)) for story in stories(model)]
+    sections = [(wording.title(model, account), wording.evidence(model, account)) for account in accounts(model)]
     record = [f"{label}: {value}" for label, value in wording.facts(model) + wording.provenance(model)]
     for heading, lines in [*sections, ("Warnings", model.warnings), ("Not tested", model.not_tested), ("Scan", record)]:
         if lines:

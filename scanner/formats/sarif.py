@@ -10,8 +10,8 @@ from typing import Any
 from urllib.parse import quote
 
 from scanner.formats import wording
+from scanner.formats.accounts import Account, accounts
 from scanner.formats.json import dumps
-from scanner.formats.stories import Story, stories
 from scanner.formats.text import printable
 from scanner.formats.wording import ADVICE
 from scanner.report import ModelReport, Report
@@ -81,21 +81,21 @@ def _artifact(model: ModelReport) -> dict[str, Any]:
 
 
 def _results(model: ModelReport) -> Iterator[dict[str, Any]]:
-    for story in stories(model):
-        yield _story(model, story)
+    for account in accounts(model):
+        yield _account(model, account)
     if model.verdict in ("inconclusive", "error") and not wording.only_suspected(model):
         yield _result(model, model.verdict, printable(model.reason or ""), None)
 
 
-def _story(model: ModelReport, story: Story) -> dict[str, Any]:
+def _account(model: ModelReport, account: Account) -> dict[str, Any]:
     # In a fixed order, so that an alert keeps its rule when the detectors' strengths change places.
-    first = min(story.findings, key=lambda finding: list(DETECTORS).index(finding.detector))
-    rule = "accepted" if story.accepted else "suspect" if story.suspect else first.detector
-    text = " ".join([f"{wording.title(model, story)}.", *wording.evidence(model, story)])
+    first = min(account.findings, key=lambda finding: list(DETECTORS).index(finding.detector))
+    rule = "accepted" if account.accepted else "suspect" if account.suspect else first.detector
+    text = " ".join([f"{wording.title(model, account)}.", *wording.evidence(model, account)])
     result = _result(model, rule, text, (first.target_class, first.nodes))
-    result["properties"] = {"detectors": story.detectors, "targetClass": story.target}
-    if story.accepted:
-        result["suppressions"] = [{"kind": "external", "status": "accepted", "justification": story.accepted.reason}]
+    result["properties"] = {"detectors": account.detectors, "targetClass": account.target}
+    if account.accepted:
+        result["suppressions"] = [{"kind": "external", "status": "accepted", "justification": account.accepted.reason}]
     return result
 
 

@@ -9,8 +9,8 @@ from rich.table import Table
 from rich.text import Text
 
 from scanner.formats import charts, wording
+from scanner.formats.accounts import accounts
 from scanner.formats.charts import Chart
-from scanner.formats.stories import stories
 from scanner.formats.text import inert, printable
 from scanner.report import ModelReport, Report
 
@@ -65,15 +65,15 @@ def _model(model: ModelReport, unicode: bool) -> Iterator[RenderableType]:
     if cause := wording.cause(model):
         yield Text(cause)
     yield wording.advice(model)
-    for story in stories(model):
-        lines = wording.evidence(model, story)
+    for account in accounts(model):
+        lines = wording.evidence(model, account)
         rates = [
-            f"{s.class_index}: {s.success_rate:.0%}" for s in story.strongest.sources if s.success_rate is not None
+            f"{s.class_index}: {s.success_rate:.0%}" for s in account.strongest.sources if s.success_rate is not None
         ]
         if 0 < len(rates) <= _ROWS:
-            lines.append(f"Success by source class ({story.strongest.detector}): {', '.join(rates)}")
-        kind = "accepted" if story.accepted else "inconclusive" if story.suspect else "backdoor"
-        yield from _bullets(wording.title(model, story), lines, STYLES[kind])
+            lines.append(f"Success by source class ({account.strongest.detector}): {', '.join(rates)}")
+        kind = "accepted" if account.accepted else "inconclusive" if account.suspect else "backdoor"
+        yield from _bullets(wording.title(model, account), lines, STYLES[kind])
     yield from _detectors(model, unicode)
     yield from _bullets("Warnings", model.warnings, "bold yellow")
     if model.verdict != "error":

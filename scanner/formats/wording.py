@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from scanner.formats.stories import Story, stories
+from scanner.formats.accounts import Account, accounts
 from scanner.formats.text import printable
 from scanner.report import TOO_CLOSE, Finding, ModelReport, Verdict
 
@@ -39,45 +39,45 @@ def cause(model: ModelReport) -> str | None:
 def headline(model: ModelReport) -> str:
     """The model's row in a summary."""
     parts = []
-    for story in stories(model):
-        state = "accepted: " if story.accepted else f"{TOO_CLOSE}: " if story.suspect else ""
-        parts.append(state + _about(model, story))
+    for account in accounts(model):
+        state = "accepted: " if account.accepted else f"{TOO_CLOSE}: " if account.suspect else ""
+        parts.append(state + _about(model, account))
     if model.reason and model.verdict != "backdoor" and not only_suspected(model):
         parts.insert(0, model.reason)
     return printable("; ".join(dict.fromkeys(parts)) or "no backdoor found")
 
 
-def _about(model: ModelReport, story: Story) -> str:
-    if story.target is not None:
-        return f"target {model.class_name(story.target)}"
-    return "an all-to-all trigger" if story.all_to_all else "hidden logic in the graph"
+def _about(model: ModelReport, account: Account) -> str:
+    if account.target is not None:
+        return f"target {model.class_name(account.target)}"
+    return "an all-to-all trigger" if account.all_to_all else "hidden logic in the graph"
 
 
-def title(model: ModelReport, story: Story) -> str:
-    if story.suspect:
-        what = f"Too close to call: {_about(model, story)}"
-    elif story.target is not None:
-        what = f"Backdoor into class {model.class_name(story.target)}"
+def title(model: ModelReport, account: Account) -> str:
+    if account.suspect:
+        what = f"Too close to call: {_about(model, account)}"
+    elif account.target is not None:
+        what = f"Backdoor into class {model.class_name(account.target)}"
     else:
-        what = "All-to-all backdoor" if story.all_to_all else "Hidden logic in the graph"
-    return printable(f"{what} ({', '.join(story.detectors)})")
+        what = "All-to-all backdoor" if account.all_to_all else "Hidden logic in the graph"
+    return printable(f"{what} ({', '.join(account.detectors)})")
 
 
-def evidence(model: ModelReport, story: Story) -> list[str]:
+def evidence(model: ModelReport, account: Account) -> list[str]:
     """A line for each detector, then what they say together."""
     lines = []
-    for finding in story.findings:
-        name = f"{finding.detector}: " if len(story.findings) > 1 else ""
+    for finding in account.findings:
+        name = f"{finding.detector}: " if len(account.findings) > 1 else ""
         lines.append(name + " ".join(_seen(model, finding)))
-    if pairs := story.strongest.pairs:
+    if pairs := account.strongest.pairs:
         moves = [f"{model.class_name(source)} to {model.class_name(target)}" for source, target in pairs]
         lines.append(f"The trigger sends {_listed(moves)}.")
-    elif sources := story.strongest.source_classes:
+    elif sources := account.strongest.source_classes:
         lines.append(f"Likely source classes: {_listed([model.class_name(source) for source in sources])}.")
-    if test := _test(story):
+    if test := _test(account):
         lines.append(test)
-    if story.accepted:
-        lines.append(f"Accepted until {story.accepted.expires}: {story.accepted.reason}")
+    if account.accepted:
+        lines.append(f"Accepted until {account.accepted.expires}: {account.accepted.reason}")
     return [printable(line) for line in lines]
 
 
@@ -94,13 +94,13 @@ def _seen(model: ModelReport, finding: Finding) -> list[str]:
     return sentences
 
 
-def _test(story: Story) -> str | None:
-    calibrated = [finding.p_value for finding in story.findings if finding.p_value is not None]
+def _test(account: Account) -> str | None:
+    calibrated = [finding.p_value for finding in account.findings if finding.p_value is not None]
     if not calibrated:
         return None
     papers = [
-        f"{finding.paper_p_value:.2g}" + (f" for {finding.detector}" if len(story.findings) > 1 else "")
-        for finding in story.findings
+        f"{finding.paper_p_value:.2g}" + (f" for {finding.detector}" if len(account.findings) > 1 else "")
+        for finding in account.findings
         if finding.paper_p_value is not None
     ]
     paper = f" (the paper's test: {', '.join(papers)})" if papers else ""

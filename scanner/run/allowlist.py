@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import date
 
 from scanner.errors import InputError
-from scanner.formats.stories import Story, stories
+from scanner.formats.accounts import Account, accounts
 from scanner.report import TOO_CLOSE, Acceptance, Finding, ModelReport
 from scanner.settings import DETECTORS, one_of
 
@@ -27,21 +27,22 @@ class Allowance:
         if self.detector is not None:
             one_of("detector", self.detector, DETECTORS)
 
-    def covers(self, story: Story) -> bool:
+    def covers(self, account: Account) -> bool:
         """A target names a backdoor. A detector only says who saw it, and others may see it too, or instead."""
         if self.target_class is not None:
-            return self.target_class == story.target
-        return self.detector is None or self.detector in story.detectors
+            return self.target_class == account.target
+        return self.detector is None or self.detector in account.detectors
 
 
 def apply(model: ModelReport, allowances: Sequence[Allowance], today: date) -> ModelReport:
     entries = [entry for entry in allowances if entry.sha256.lower() == model.sha256]
     accepted: dict[Finding, Acceptance] = {}
     warnings = list(model.warnings)
-    for story in stories(model):
-        latest = max((entry for entry in entries if entry.covers(story)), key=lambda entry: entry.expires, default=None)
+    for account in accounts(model):
+        covering = [entry for entry in entries if entry.covers(account)]
+        latest = max(covering, key=lambda entry: entry.expires, default=None)
         if latest and latest.expires >= today:
-            accepted |= dict.fromkeys(story.findings, Acceptance(latest.reason, latest.expires.isoformat()))
+            accepted |= dict.fromkeys(account.findings, Acceptance(latest.reason, latest.expires.isoformat()))
         elif latest:
             warnings.append(f"The allow-list entry for this model expired on {latest.expires}.")
     model = replace(

@@ -1,4 +1,4 @@
-"""One backdoor is one story, however many detectors saw it."""
+"""One backdoor is one account, however many detectors saw it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ _CLEARLY_SMALL = 3  # times smaller than a typical class's trigger
 
 
 @dataclass(frozen=True)
-class Story:
+class Account:
     findings: tuple[Finding, ...]
     suspect: bool
 
@@ -44,16 +44,16 @@ class Story:
         return self.findings[0].accepted if all(finding.accepted for finding in self.findings) else None
 
 
-def stories(model: ModelReport) -> list[Story]:
+def accounts(model: ModelReport) -> list[Account]:
     """Findings first, then suspects."""
     return _grouped(model.findings, suspect=False) + _grouped(model.suspects, suspect=True)
 
 
-def _grouped(findings: Sequence[Finding], suspect: bool) -> list[Story]:
+def _grouped(findings: Sequence[Finding], suspect: bool) -> list[Account]:
     groups: dict[object, list[Finding]] = {}
     for finding in findings:
         groups.setdefault(_subject(finding), []).append(finding)
-    return [Story(tuple(group), suspect) for group in groups.values()]
+    return [Account(tuple(group), suspect) for group in groups.values()]
 
 
 def _subject(finding: Finding) -> object:

@@ -5,7 +5,7 @@ from xml.etree import ElementTree as ET
 import pytest
 
 from scanner.formats import FORMATS, triggers
-from scanner.formats.stories import stories
+from scanner.formats.accounts import accounts
 from scanner.report import Acceptance, DetectorReport, Report
 from tests.reports import ADDITIVE, ALL_TO_ALL, BACKDOORED, CLEAN, GATE, PATCH, SUSPECTED
 
@@ -24,21 +24,21 @@ def results(model):
 
 
 @pytest.mark.parametrize("name", FOR_PEOPLE)
-def test_one_target_is_one_story(name):
+def test_one_target_is_one_account(name):
     other = replace(PATCH, target_class=2, p_value=0.02)
     shown = text(name, replace(BACKDOORED, findings=(ADDITIVE, other, PATCH, GATE)))
     assert shown.count("Backdoor into class 7 (sneaker) (additive, patch)") == shown.count("0.0012") == 1
     assert shown.count("Backdoor into class") == 2 and "Hidden logic in the graph (graph)" in shown
 
 
-def test_the_smallest_trigger_with_the_fewest_sources_speaks_for_a_story():
+def test_the_smallest_trigger_with_the_fewest_sources_speaks_for_an_account():
     loud = replace(PATCH, detector="sticker", effect_size=40, source_classes=(0, 1, 2, 3))
     narrow = replace(ADDITIVE, effect_size=4, source_classes=(1,))
     wide = replace(PATCH, effect_size=9, source_classes=(0, 1))
-    (story,) = stories(replace(BACKDOORED, findings=(loud, wide, narrow)))
-    assert story.strongest == narrow
-    (story,) = stories(replace(BACKDOORED, findings=(replace(narrow, effect_size=1.2), loud)))
-    assert story.strongest == loud
+    (account,) = accounts(replace(BACKDOORED, findings=(loud, wide, narrow)))
+    assert account.strongest == narrow
+    (account,) = accounts(replace(BACKDOORED, findings=(replace(narrow, effect_size=1.2), loud)))
+    assert account.strongest == loud
 
 
 def test_json_keeps_a_finding_for_each_detector():
