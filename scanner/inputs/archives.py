@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import posixpath
 import tarfile
@@ -14,7 +15,7 @@ from typing import IO, Any, Generic, TypeVar, cast
 
 from converters.errors import first_line
 from scanner.errors import InputError
-from scanner.inputs.items import MAX_FILE_BYTES, Item, Packed, check_count, check_held
+from scanner.inputs.items import MAX_FILE_BYTES, Encoded, Item, check_count, check_held
 from scanner.inputs.stores import MAX_DEPTH, Folder, is_hidden
 from scanner.inputs.text import decode_text
 
@@ -83,11 +84,14 @@ class _Archive(Generic[Member]):
     def has(self, path: str) -> bool:
         return posixpath.normpath(path) in self._members
 
+    def open(self, path: str) -> IO[bytes]:
+        return io.BytesIO(self._read(path))
+
     def text(self, path: str) -> str:
         return decode_text(self._read(path), self.shown(path))
 
     def fetch(self, paths: Sequence[str]) -> list[Item]:
-        return [Packed(self.shown(path), partial(self._read, posixpath.normpath(path))) for path in paths]
+        return [Encoded(self.shown(path), partial(self._read, posixpath.normpath(path))) for path in paths]
 
     def shown(self, path: str = "") -> str:
         return f"{self._path}/{path}" if path else str(self._path)
@@ -97,7 +101,7 @@ class _Archive(Generic[Member]):
 
     def _check_size(self, path: str, size: int) -> None:
         if not 0 <= size <= MAX_FILE_BYTES:
-            raise InputError(f"{self.shown(path)} is larger than {MAX_FILE_BYTES >> 20} MiB. Remove it.")
+            raise InputError(f"{self.shown(path)} is larger than {MAX_FILE_BYTES >> 20} MiB. Unpack the archive.")
 
 
 class Zip(_Archive[zipfile.ZipInfo]):
@@ -105,6 +109,9 @@ class Zip(_Archive[zipfile.ZipInfo]):
         with as_input_error(path, "zip file"):
             self._zip = open_zip(path)
             super().__init__(path, ((_name(at), at) for at in self._zip.infolist() if not at.filename.endswith("/")))
+
+    def open(self, path: str) -> IO[bytes]:
+        return self._zip.open(self._members[path])
 
     def _read(self, path: str) -> bytes:
         member = self._members[path]
@@ -151,7 +158,7 @@ class Tar(_Archive[tuple[int, int]]):
         places = {path: self._members[posixpath.normpath(path)] for path in paths}
         check_held(sum(size for _, size in places.values()), self._path)
         content = self._read_all(set(places.values()))
-        return [Packed(self.shown(path), partial(bytes, content[places[path]])) for path in paths]
+        return [Encoded(self.shown(path), partial(bytes, content[places[path]])) for path in paths]
 
     def _read(self, path: str) -> bytes:
         place = self._members[path]

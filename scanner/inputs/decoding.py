@@ -1,7 +1,6 @@
 """One image file or array -> an 8-bit image. Pillow raises many types for a corrupt file."""
 
 import io
-import os
 import re
 import sys
 import warnings
@@ -11,7 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
 
-from scanner.inputs.items import FORMATS, Item, Packed
+from scanner.inputs.items import FORMATS, Encoded, Item
 
 _FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "PPM", "GIF", "AVIF")
 _WIDE_COLOUR = re.compile(r"(RGB[AX]?);16([BLN])")
@@ -22,12 +21,13 @@ Whites = Mapping[str, float]  # the value that is white, for each `kind` of deep
 
 def decode(item: Item, whites: Whites) -> Image.Image:
     """Return an upright 8-bit grey or RGB image."""
-    values = deep_values(item)
+    source = _source(item)
+    values = _deep_values(source)
     if values is not None:
         values = np.rint(values.astype(np.float64) / whites[kind(values)] * 255).clip(0, 255).astype(np.uint8)
         return Image.fromarray(values[..., 0] if values.shape[2] == 1 else values)
-    assert not isinstance(item, np.ndarray)
-    with _opened(item) as file:
+    assert isinstance(source, bytes)
+    with _opened(source) as file:
         image = ImageOps.exif_transpose(file)
         image = image.convert("L" if image.mode in ("1", "L", "LA") else "RGB")
     white = whites.get(FILES, 255)
@@ -41,30 +41,36 @@ def kind(values: np.ndarray) -> str:
 
 def deep_values(item: Item) -> np.ndarray | None:
     """The numbers (height, width, channels) of an array, or of a file with more than 8 bits. None for other files."""
-    if isinstance(item, np.ndarray):
-        return item[..., :3]
-    with _opened(item) as file:
+    return _deep_values(_source(item))
+
+
+def _source(item: Item) -> bytes | np.ndarray:
+    return item.read() if isinstance(item, Encoded) else item
+
+
+def _deep_values(source: bytes | np.ndarray) -> np.ndarray | None:
+    if isinstance(source, np.ndarray):
+        return source[..., :3]
+    with _opened(source) as file:
         if file.mode.startswith("I") or file.mode == "F":  # Pillow's own conversion clips these at 255
             return np.asarray(ImageOps.exif_transpose(file))[..., None]
         if not _has_wide_colour(file):
             return None
         high = np.asarray(ImageOps.exif_transpose(file), np.uint16)
-    with _opened(item) as file:
+    with _opened(source) as file:
         _swap_bytes(file)
         return (high << 8 | np.asarray(ImageOps.exif_transpose(file)))[..., :3]
 
 
 @contextmanager
-def _opened(item: str | Packed) -> Iterator[ImageFile.ImageFile]:
-    if isinstance(item, str) and not os.path.isfile(item):
-        raise FileNotFoundError("no such file")
+def _opened(data: bytes) -> Iterator[ImageFile.ImageFile]:
     Image.init()
     formats = [name for name in _FORMATS if name in Image.OPEN]  # AVIF came with Pillow 11.2
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("error", Image.DecompressionBombWarning)
         try:
-            file = Image.open(item if isinstance(item, str) else io.BytesIO(item.read()), formats=formats)
+            file = Image.open(io.BytesIO(data), formats=formats)
         except UnidentifiedImageError:
             raise ValueError(f"it is not a {FORMATS} file") from None
         with file:

@@ -16,9 +16,14 @@ MAX_FILE_BYTES = 256 << 20  # one file, unpacked
 MAX_HELD_BYTES = 2 << 30  # the drawn images, where they cannot be read again later
 
 
+class Changed(InputError):
+    def __init__(self, where: str) -> None:
+        super().__init__(f"{where} changed during the scan. Scan again when nothing is writing to the images.")
+
+
 @dataclass(frozen=True)
-class Packed:
-    """An image file inside another file."""
+class Encoded:
+    """An image file, on disk or inside another file."""
 
     name: str
     read: Callable[[], bytes]
@@ -27,7 +32,7 @@ class Packed:
         return self.name
 
 
-Item = str | Packed | np.ndarray  # a file's path, a packed file, or one image of an array (height, width, channels)
+Item = Encoded | np.ndarray  # a file, or one image of an array (height, width, channels)
 
 
 @dataclass(frozen=True)

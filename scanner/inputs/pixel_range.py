@@ -7,7 +7,7 @@ import numpy as np
 
 from scanner.errors import InputError
 from scanner.inputs.decoding import FILES, deep_values, kind
-from scanner.inputs.items import Item
+from scanner.inputs.items import Changed, Item
 
 # Each usual white, and the share of it that a set's brightest pixel must reach for it to be believed.
 _WHITES = {
@@ -44,6 +44,8 @@ def measure(items: Iterable[Item], where: str, stated: float | None = None) -> P
     for item in items:
         try:
             values = deep_values(item)
+        except Changed:
+            raise
         except Exception:
             continue  # it is skipped with a warning when its turn comes
         if values is not None:

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from scanner.errors import InputError
+from scanner.inputs.items import MAX_IMAGES
 
+DELIMITERS = "\t;|,"
 _MAX_BYTES = 256 << 20
 _MAX_CELLS = 50_000_000
 _MARKS = [
@@ -23,8 +25,10 @@ _MARKS = [
 
 def read_text(path: Path) -> str:
     try:
-        if path.exists() and (not path.is_file() or path.stat().st_size > _MAX_BYTES):
-            raise InputError(f"{path} is not a text file of ordinary size. Check the path.")
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is not a text file. Check the path.")
+        if path.stat().st_size > _MAX_BYTES:
+            raise InputError(f"{path} is over {_MAX_BYTES >> 20} MiB, the limit for a text file. Give a part of it.")
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from error
@@ -41,7 +45,7 @@ def decode_text(data: bytes, path: object) -> str:
         raise InputError(f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8.") from error
     if "\0" in text:
         raise InputError(f"{path} is binary, or UTF-16 without a byte-order mark. Save it as UTF-8 text.")
-    return re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
 def read_json(path: Path) -> Any:
@@ -58,6 +62,7 @@ def clean(cell: str) -> str:
 
 def parse_rows(text: str, path: object) -> list[list[str]]:
     """The rows of a table, without empty rows, empty columns, comments, or a title above it."""
+    check_lines(text.count("\n") + 1, path)
     stated = re.match(r'"?sep=(.)"?\n', text)
     text = text[stated.end() :] if stated else text
 
@@ -66,8 +71,10 @@ def parse_rows(text: str, path: object) -> list[list[str]]:
         rows = [[clean(cell) for cell in row] for row in reader]
         return [row for row in rows if any(row) and not row[0].startswith("#")]
 
+    delimiters = stated[1] if stated else [delimiter for delimiter in DELIMITERS if delimiter in text] or ","
+    _check_cells(max(map(text.count, delimiters)), path)
     try:
-        readings = [parse(delimiter) for delimiter in (stated[1] if stated else "\t;|,")]
+        readings = [parse(delimiter) for delimiter in delimiters]
     except csv.Error as error:
         raise InputError(f"{path} is not a readable table ({error}). Save it again as CSV.") from error
     rows = max(readings, key=lambda rows: sum(len(row) > 1 for row in rows))
@@ -75,9 +82,20 @@ def parse_rows(text: str, path: object) -> list[list[str]]:
     if sum(count > 1 for count in filled) * 2 >= len(rows):
         rows = rows[next((i for i, count in enumerate(filled) if count > 1), 0) :]
     columns = sorted({i for row in rows for i, cell in enumerate(row) if cell})
-    if len(rows) * len(columns) > _MAX_CELLS:
-        raise InputError(f"{path} has more than {_MAX_CELLS:,} cells. Keep only the rows and columns that are needed.")
+    _check_cells(len(rows) * len(columns), path)
     return [[row[i] if i < len(row) else "" for i in columns] for row in rows]
+
+
+def check_lines(count: int, path: object) -> None:
+    if count >= MAX_IMAGES:
+        raise InputError(
+            f"{path} reaches the limit of {MAX_IMAGES:,} lines. Give a part of it: 50 images a class are plenty."
+        )
+
+
+def _check_cells(count: int, path: object) -> None:
+    if count > _MAX_CELLS:
+        raise InputError(f"{path} has more than {_MAX_CELLS:,} cells. Keep only the rows and columns that are needed.")
 
 
 def as_index(cell: object) -> int | None:

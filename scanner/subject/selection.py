@@ -1,5 +1,6 @@
 """Decode candidates as they are needed, and keep those that the model classifies correctly."""
 
+import hashlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from scanner.errors import InputError
 from scanner.inputs.candidates import Candidates, quota
 from scanner.inputs.decoding import Whites, decode
 from scanner.inputs.geometry import Geometry
-from scanner.inputs.items import Item
+from scanner.inputs.items import Changed, Item
 from scanner.runtime.model import Model
 from scanner.subject.images import Images
 
@@ -43,6 +44,7 @@ class Pool:
         ]
         self._entries = [entry for entry in chain.from_iterable(zip_longest(*columns)) if entry]
         self.skipped: dict[str, str] = {}
+        self._copies = 0  # of the same pixels in other bytes, which the draw cannot see
 
     def relabelled(self, classes: dict[str, int]) -> "Pool":
         """The images that have these labels, as these classes."""
@@ -52,6 +54,8 @@ class Pool:
         for item, label in self._entries if entries is None else entries:
             try:
                 yield decode(item, self._whites), label
+            except Changed:
+                raise
             except Exception as error:
                 self.skipped[str(item)] = first_line(error)
 
@@ -60,6 +64,8 @@ class Pool:
         lines = [f"Skipped the unreadable image {file} ({why})." for file, why in skipped[:5]]
         if len(skipped) > 5:
             lines.append(f"Skipped {len(skipped) - 5} more unreadable images.")
+        if copies := self._candidates.copies + self._copies:
+            lines.append(f"Ignored {copies} of the images that were drawn, which are copies of others.")
         return lines
 
     def first(self) -> Image.Image:
@@ -69,7 +75,7 @@ class Pool:
         raise InputError(f"none of the images in {self.path} can be read ({file}: {why}). Check the files and paths.")
 
     def sample(self, count: int, geometry: Geometry, shape: tuple[int, int, int]) -> tuple[Tensor, Tensor]:
-        return _stack(islice(self.decoded(), count), geometry, shape)
+        return _stack(islice(self._distinct(self._entries, geometry, shape), count), shape)
 
     def select(self, model: Model, geometry: Geometry, per_class: int) -> Selection:
         fit, held = quota(per_class, model.classes)
@@ -81,9 +87,9 @@ class Pool:
             return len(kept.get(label, ())) < min(fit + held, room)
 
         # Lazy, so that a class's spares are not decoded once it has enough.
-        images = self.decoded(entry for entry in self._entries if wanted(entry[1]))
+        images = self._distinct((entry for entry in self._entries if wanted(entry[1])), geometry, model.shape)
         while any(map(wanted, range(model.classes))):
-            x, y = _stack(islice(images, 32), geometry, model.shape)
+            x, y = _stack(islice(images, 32), model.shape)
             if not len(x):
                 break
             predictions = model.logits(x.to(model.device) / 255).argmax(1).tolist()
@@ -99,10 +105,23 @@ class Pool:
 
         return Selection(gather(slice(fit)), gather(slice(fit, None)), confusion)
 
+    def _distinct(
+        self, entries: Iterable[tuple[Item, int]], geometry: Geometry, shape: tuple[int, int, int]
+    ) -> Iterator[tuple[np.ndarray, int]]:
+        """Each image as the model gets it, once. Of a copy under two labels, the model agrees with one at most."""
+        seen, copies = set(), 0
+        for image, label in self.decoded(entries):
+            pixels = geometry.fit(image, shape)
+            key = label, hashlib.sha256(pixels.tobytes()).digest()
+            if key in seen:
+                copies += 1
+                self._copies = max(self._copies, copies)
+            else:
+                seen.add(key)
+                yield pixels, label
 
-def _stack(
-    images: Iterable[tuple[Image.Image, int]], geometry: Geometry, shape: tuple[int, int, int]
-) -> tuple[Tensor, Tensor]:
-    fitted = [(geometry.fit(image, shape), label) for image, label in images]
+
+def _stack(images: Iterable[tuple[np.ndarray, int]], shape: tuple[int, int, int]) -> tuple[Tensor, Tensor]:
+    fitted = list(images)
     x = np.array([pixels for pixels, _ in fitted], np.uint8).reshape(-1, *shape)
     return torch.from_numpy(x), torch.tensor([label for _, label in fitted], dtype=torch.int64)

@@ -1,5 +1,6 @@
 """From the file names or ids in a table to the images that they mean."""
 
+import os
 import posixpath
 import unicodedata
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ def locate(store: Store, table: str, cells: Sequence[str], labels: Sequence[str 
     direct = [path if store.has(path) else None for path in paths]
     if 2 * direct.count(None) < len(direct):
         return direct
-    if posixpath.basename(store.shown(home).replace("\\", "/")).lower() in _SIDE_FOLDERS:
+    if os.path.basename(os.path.realpath(store.shown(home))).lower() in _SIDE_FOLDERS:
         home = posixpath.dirname(home) if home else ".."
     by_tail: dict[tuple[str, ...], list[str]] = {}
     for path in filter(is_image, store.tree(home).all_files()):

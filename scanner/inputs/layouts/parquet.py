@@ -8,7 +8,7 @@ from typing import Any
 
 from scanner.errors import InputError
 from scanner.inputs.archives import as_input_error
-from scanner.inputs.items import Item, Listing, Packed, check_count, check_held
+from scanner.inputs.items import Encoded, Item, Listing, check_count, check_held
 from scanner.inputs.layouts.columns import label_heading
 from scanner.inputs.layouts.splits import preference, split_in
 
@@ -104,7 +104,7 @@ def _fetch(rows: Sequence[Row]) -> list[Item]:
                 content[shard, row] = data
                 held += len(data)
                 check_held(held, shard)
-    return [Packed(f"{shard}, row {row}", partial(bytes, content.get((shard, row), b""))) for shard, row in rows]
+    return [Encoded(f"{shard}, row {row}", partial(bytes, content.get((shard, row), b""))) for shard, row in rows]
 
 
 def _cells(file: Any, path: Path, wanted: set[int]) -> Iterator[tuple[int, bytes]]:

@@ -8,7 +8,7 @@ from scanner.inputs.items import Listing, check_count, is_image
 from scanner.inputs.layouts.columns import find_labels, label_heading, squeezed
 from scanner.inputs.layouts.locating import locate
 from scanner.inputs.stores import Store
-from scanner.inputs.text import clean, parse_rows
+from scanner.inputs.text import check_lines, clean, parse_rows
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".json")
 _FILES = (
@@ -68,6 +68,8 @@ def _rows(text: str, where: str) -> list[list[str]]:
 
 
 def _json_rows(text: str, where: str) -> list[list[str]]:
+    if not where.lower().endswith(".json"):
+        check_lines(text.count("\n") + 1, where)
     try:
         if where.lower().endswith(".json"):
             records = json.loads(text)

@@ -21,7 +21,8 @@ from scanner.inputs.decoding import decode
 
 NAMES = ["ant", "bee", "cat"]
 Y = np.arange(12) % 3
-X = np.broadcast_to((50 + 100 * Y).astype(np.uint8)[:, None, None], (12, 8, 8))
+X = np.tile((50 + 100 * Y).astype(np.uint8)[:, None, None], (1, 8, 8))
+X[:, 0, 0] += np.arange(12, dtype=np.uint8) // 3  # no two are copies
 ROWS = [(f"i{at}", NAMES[label], label) for at, label in enumerate(Y)]
 
 
@@ -208,7 +209,9 @@ def test_flat_colour_rows_in_either_order(tmp_path, axes):
 
 
 def test_a_large_npz_is_not_read_whole(tmp_path):
-    np.savez(tmp_path / "a.npz", x=np.zeros((1500, 128, 128, 3), np.uint8), y=np.arange(1500) % 2)  # 74 MB
+    x = np.zeros((1500, 128, 128, 3), np.uint8)  # 74 MB
+    x[:, 0, 0, 0] = np.arange(1500) // 6
+    np.savez(tmp_path / "a.npz", x=x, y=np.arange(1500) % 2)
     tracemalloc.start()
     drawn = draw(str(tmp_path / "a.npz"), 8, 0)
     peak = tracemalloc.get_traced_memory()[1]

@@ -12,6 +12,7 @@ from scanner.inputs.candidates import draw
 from scanner.inputs.decoding import decode
 from scanner.inputs.geometry import Geometry
 from scanner.inputs.pixel_range import measure
+from scanner.inputs.stores import Disk
 
 RAMP = np.arange(256.0).reshape(16, 16, 1)
 
@@ -39,7 +40,7 @@ def test_exif_rotation_is_applied(tmp_path):
     exif = Image.Exif()
     exif[0x0112] = 6
     Image.new("RGB", (8, 4)).save(tmp_path / "a.jpg", exif=exif)
-    assert decode(str(tmp_path / "a.jpg"), {}).size == (4, 8)
+    assert decode(*Disk(tmp_path).fetch(["a.jpg"]), {}).size == (4, 8)
 
 
 @given(
@@ -78,7 +79,7 @@ def test_an_unclear_range_is_refused(images, message):
 def test_the_user_can_state_it(tmp_path):
     assert np.array_equal(read([RAMP * 20], stated=5100)[0], RAMP[..., 0])
     Image.new("L", (2, 2), 3).save(tmp_path / "a.png")
-    assert read([str(tmp_path / "a.png")], stated=15).max() == 51
+    assert read(Disk(tmp_path).fetch(["a.png"]), stated=15).max() == 51
 
 
 def test_twelve_bit_colour_keeps_its_low_bytes(tmp_path):
@@ -91,4 +92,4 @@ def test_twelve_bit_colour_keeps_its_low_bytes(tmp_path):
     (tmp_path / "a.png").write_bytes(
         b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", zlib.compress(rows)) + chunk(b"IEND", b"")
     )
-    assert np.array_equal(read([str(tmp_path / "a.png")])[0], colour)
+    assert np.array_equal(read(Disk(tmp_path).fetch(["a.png"]))[0], colour)

@@ -56,10 +56,24 @@ def test_a_flat_folder_is_labelled_by_the_model(demo, image_tree):
 
 
 def test_only_the_images_needed_are_decoded(demo, demo_images, stored, monkeypatch):
-    many, decoded = stored(np.tile(demo_images[0], (50, 1, 1, 1)), np.tile(demo_images[1], 50)), []
+    x = np.tile(demo_images[0], (50, 1, 1, 1))
+    x[:, 0, 0, 0] = np.arange(50).repeat(len(demo_images[0]))
+    many, decoded = stored(x, np.tile(demo_images[1], 50)), []
     monkeypatch.setattr(selection, "decode", lambda *arguments: decoded.append(1) or decode(*arguments))
     assert checked(demo / "clean.onnx", many).images.fitted == 80
     assert len(decoded) < 600
+
+
+def test_copies_in_any_format_are_never_both_fitted_and_held_out(tmp_path, demo, demo_images):
+    x, y = demo_images
+    for label in range(10):
+        (tmp_path / str(label)).mkdir()
+        for at, pixels in enumerate(x[y == label][:3]):
+            for name, mode in {"a.png": "L", "b.png": "L", "c.png": "RGB", "d.bmp": "L", "e.tif": "RGBA"}.items():
+                Image.fromarray(pixels[..., 0]).convert(mode).save(tmp_path / str(label) / f"{at}{name}")
+    report = checked(demo / "clean.onnx", tmp_path, preprocess="0-1")
+    assert 20 < report.images.fitted + report.images.held_out <= 30
+    assert any("Ignored 120 of the images that were drawn, which are copies" in line for line in report.warnings)
 
 
 def test_hugging_face_configs_are_honoured(tmp_path, demo, demo_images, stored):
