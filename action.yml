@@ -8,6 +8,8 @@ inputs:
     description: Clean images. Without them (here or in the config) the scan is weaker.
   config:
     description: A settings file, for every other option. The default is ./lred.toml or ./pyproject.toml.
+  threads:
+    description: Threads for each scan. The default is OMP_NUM_THREADS, or the runner's cores.
   report-dir:
     description: Where lred.sarif, lred.json, lred.xml, lred.md and lred.html are written.
     default: lred-report
@@ -63,10 +65,11 @@ runs:
         MODELS: ${{ inputs.models }}
         IMAGES: ${{ inputs.images }}
         CONFIG: ${{ inputs.config }}
+        THREADS: ${{ inputs.threads }}
         REPORTS: ${{ inputs.report-dir }}
       run: |
         export LD_LIBRARY_PATH="$LIBRARIES" LRED_CACHE_DIR="${LRED_CACHE_DIR:-$RUNNER_TEMP/lred-cache}"
-        arguments=(${IMAGES:+"--images=$IMAGES"} ${CONFIG:+"--config=$CONFIG"})
+        arguments=(${IMAGES:+"--images=$IMAGES"} ${CONFIG:+"--config=$CONFIG"} ${THREADS:+"--threads=$THREADS"})
         for suffix in sarif json xml md html; do arguments+=("--output=$REPORTS/lred.$suffix"); done
         arguments+=(--)
         while read -r model; do [ -z "$model" ] || arguments+=("$model"); done <<< "$MODELS"

@@ -34,6 +34,7 @@ def scan(
     resize: str = "auto",
     effort: str = "default",
     pixel_max: float | None = None,
+    threads: int | None = None,
 ) -> Report:
     """Scan one model in this process. The arguments are the flags of `lred scan`.
 
@@ -60,5 +61,6 @@ def scan(
         resize=resize,
         effort=effort,
         pixel_max=pixel_max,
+        threads=threads,
     )
     return Report((run_job(Job(os.fspath(model), os.fspath(model), settings)),))

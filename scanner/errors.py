@@ -20,9 +20,7 @@ class Unfaithful(Inconclusive):
 
 class OutOfTime(Inconclusive):
     def __init__(self, seconds: float | None) -> None:
-        super().__init__(
-            f"the scan did not finish in {seconds:g} s. Raise --timeout, use --device cuda, or --effort quick."
-        )
+        super().__init__(f"the scan did not finish in {seconds:g} s. Raise --timeout.")
 
 
 def explain(error: Exception) -> str:

@@ -31,6 +31,7 @@ class Settings:
     effort: str = "default"
     resize: str = "auto"
     pixel_max: float | None = None
+    threads: int | None = None
 
     def __post_init__(self) -> None:
         one_of("preprocessing", self.preprocess, ["auto", *CONVENTIONS])
@@ -49,6 +50,7 @@ class Settings:
             "--size must be at least 1x1": min(self.size or [1]) > 0,
             "--pixel-max must be above 0, such as 4095": self.pixel_max is None or 0 < self.pixel_max < math.inf,
             "--per-class must be at least 1": self.per_class >= 1,
+            "--threads must be from 1 to 1024": self.threads is None or 1 <= self.threads <= 1024,
             "--step must be between 0.00001 and 1": self.step is None or 1e-5 <= self.step <= 1,
             "--alpha must be between 0 and 1, such as 0.05": 0 < self.alpha < 1,
             "--seed must be from 0 to 2**63 - 1": 0 <= self.seed < 2**63,
@@ -58,6 +60,15 @@ class Settings:
         for rule, holds in rules.items():
             if not holds:
                 raise InputError(f"{rule}.")
+
+    def shortcuts(self, device: str | None = None) -> list[str]:
+        """The flags that would shorten this scan. `device` is the one that it runs on, if known."""
+        flags = []
+        if self.effort != "quick" and self.images and not self.detectors:  # otherwise the same detectors run
+            flags.append("--effort quick")
+        if not (device or self.device).startswith("cuda"):
+            flags.append("--device cuda")
+        return flags
 
     def as_dict(self) -> dict[str, Any]:
         return {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(self).items()}

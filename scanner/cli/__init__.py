@@ -77,6 +77,9 @@ def scan(
     alpha: Annotated[float | None, _option("RATE", "False-alarm rate of the whole verdict (default 0.05).")] = None,
     seed: Annotated[int | None, _option("N", "The same seed gives the same report (default 0).")] = None,
     device: Annotated[str | None, _option("NAME", "auto (default), cpu, cuda or cuda:N.")] = None,
+    threads: Annotated[
+        int | None, _option("N", "For each model (default: OMP_NUM_THREADS, or an equal share of the cores).")
+    ] = None,
     timeout: Annotated[float | None, _option("SECONDS", "For each model. An unfinished scan is never clean.")] = None,
     formats: Annotated[
         list[str] | None,
@@ -119,6 +122,7 @@ def scan(
         "alpha": alpha,
         "seed": seed,
         "device": device,
+        "threads": threads,
         "timeout": timeout,
         "mean": _numbers("mean", mean),
         "std": _numbers("std", std),

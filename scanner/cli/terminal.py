@@ -91,7 +91,8 @@ class Display:
         if left is not None and estimate not in self._estimated:
             self._estimated.add(estimate)
             if left > _LONG:
-                say(f"{name}: about {duration(left)} left. To shorten it: --device cuda, --effort quick, or --timeout.")
+                flags = " or ".join([*self._jobs[index].settings.shortcuts(), "--timeout"])
+                say(f"{name}: about {duration(left)} left. To shorten it: {flags}.")
             elif self._progress.disable:
                 say(f"{name}: about {duration(left)} left")
 

@@ -24,7 +24,7 @@ def entry(folder: Path, base: ModelReport, sources: Sources, settings: Settings)
         SCHEMA_VERSION,
         base.sha256,
         base.versions,
-        replace(settings, images=None, labels=None, timeout=None).as_dict(),
+        replace(settings, images=None, labels=None, timeout=None, threads=None).as_dict(),
         images and [images.sha256, images.notes, images.order, images.empty],
         [_content(Path(text)) if text else None for text in texts],
         _code(),

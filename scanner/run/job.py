@@ -1,6 +1,7 @@
 """The unit of work everywhere: in the Python API, in a worker process and on a cluster."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache as memoise
 from importlib import metadata
@@ -31,6 +32,13 @@ class Job:
         """A report of the same scan made elsewhere, under this job's names for the files."""
         images = report.images and replace(report.images, path=self.settings.images or "")
         return replace(report, path=self.name, settings=self.settings.as_dict(), images=images)
+
+    def advised(self, report: ModelReport) -> ModelReport:
+        """After a time-out, name the flags that would help and are not yet in use."""
+        flags = self.settings.shortcuts(report.device)
+        if not report.timed_out or not flags:
+            return report
+        return replace(report, reason=f"{report.reason} To shorten the scan: {' or '.join(flags)}.")
 
     def interrupted(self) -> ModelReport:
         return self.report("inconclusive", "the scan was interrupted. Run it again: finished models are cached.")
@@ -73,8 +81,24 @@ def run_job(job: Job, progress: Progress | None = None, slot: int = 0, threads: 
         from scanner import pipeline
 
         if threads:
-            hardware.tune_process(threads)
-        report = pipeline.run(base, sources, settings, clock, slot)
+            hardware.tune_process(settings.threads or threads)
+        with _torch_threads(settings.threads):
+            report = job.advised(pipeline.run(base, sources, settings, clock, slot))
         return cache.store(entry, report) if entry else report
     except Exception as error:
         return replace(base, sha256=base.sha256 or files.digest(path), reason=explain(error))
+
+
+@contextmanager
+def _torch_threads(count: int | None) -> Iterator[None]:
+    """The caller's own number comes back afterwards."""
+    import torch
+
+    before = torch.get_num_threads()
+    if count:
+        torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        if count:
+            torch.set_num_threads(before)

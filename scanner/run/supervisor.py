@@ -70,17 +70,13 @@ class Supervisor:
 
     def _start(self) -> subprocess.Popen[bytes]:
         self.stop()
+        threads = {"OMP_NUM_THREADS": str(self._share.threads), "OPENBLAS_NUM_THREADS": "1"}
         self._process = subprocess.Popen(
             [*COMMAND, str(os.getpid())],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=None if os.environ.get("LRED_DEBUG") else subprocess.DEVNULL,
-            env={
-                **hardware.ENVIRONMENT,
-                **os.environ,
-                "OMP_NUM_THREADS": str(self._share.threads),
-                "OPENBLAS_NUM_THREADS": "1",
-            },
+            env={**hardware.ENVIRONMENT, **threads, **os.environ},
             start_new_session=True,  # Ctrl-C is ours to handle
         )
         self._messages = queue.Queue()
@@ -112,7 +108,7 @@ class Supervisor:
                 return job.report("error", reason), False
             now = time.monotonic()
             if timeout and stage not in ("", "downloading") and now - started > timeout + GRACE:
-                return job.report("inconclusive", str(OutOfTime(timeout)), timed_out=True), False
+                return job.advised(job.report("inconclusive", str(OutOfTime(timeout)), timed_out=True)), False
             if stage != "downloading" and now - heard > STALL:
                 reason = f"the scan made no progress for {STALL:g} s. The file may be damaged or hostile."
                 return job.report("inconclusive", reason, timed_out=True), False
