@@ -17,10 +17,16 @@ def _rate(count: int, total: int) -> str:
 def _row(result: Result) -> str:
     scan = result.scan
     if scan.group == "photo":
-        return "photos, 2 classes" if scan.classes == 2 else "photos, more classes"
+        return "photos, 2 classes" if scan.evidence.classes == 2 else "photos, more classes"
     if scan.targets or scan.group != "clean":
         return scan.group
-    return "2 to 4 classes" if scan.classes <= FEW else "5 to 42 classes" if scan.classes < 43 else "43 classes or more"
+    return (
+        "2 to 4 classes"
+        if scan.evidence.classes <= FEW
+        else "5 to 42 classes"
+        if scan.evidence.classes < 43
+        else "43 classes or more"
+    )
 
 
 def backdoors(results: Sequence[Result]) -> Iterator[str]:
@@ -65,8 +71,8 @@ def sources(results: Sequence[Result]) -> Iterator[str]:
 
 
 def costs(results: Sequence[Result]) -> Iterator[str]:
-    for classes in sorted({r.scan.classes for r in results} & {10, 43, 60, 100, 1000}):
-        spent = [r.cost for r in results if r.scan.classes == classes]
+    for classes in sorted({r.scan.evidence.classes for r in results} & {10, 43, 60, 100, 1000}):
+        spent = [r.cost for r in results if r.scan.evidence.classes == classes]
         yield f"{classes} classes: {np.median(spent):,.0f} image-gradients in the median, {max(spent):,} at most."
 
 

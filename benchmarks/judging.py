@@ -1,13 +1,13 @@
 """Fit the verdict on the clean models of the "tune" part, and judge stored scans with it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import get_args
 
 from benchmarks import store
 from scanner import catalogue
 from scanner.verdict import scores
-from scanner.verdict.decision import Call, decide, doubt
+from scanner.verdict.decision import Call, judge
 from scanner.verdict.signals import Signal, signals
 
 ALPHA = 0.05
@@ -33,39 +33,37 @@ class Result:
 def fit(scans: Sequence[store.Scan]) -> list[scores.Calibration]:
     models: dict[scores.Band, list[list[Signal]]] = {band: [] for band in get_args(scores.Band)}
     for scan in scans:
-        if scan.part == "tune" and scan.run in ("default", "no-images") and not scan.targets and not scan.failure:
-            seen = signals(scan.evidence, scan.classes)  # second looks too, as in the scans that it judges
-            (band,) = scores.bands(seen, scan.classes)
+        evidence = scan.evidence
+        if scan.part == "tune" and scan.run in ("default", "no-images") and not scan.targets and not evidence.failure:
+            seen = signals(evidence.measurements, evidence.classes)  # second looks too, as in the scans that it judges
+            (band,) = scores.bands(seen, evidence.classes)
             models[band].append(seen)
     return [scores.Calibration.fit(models[band], band) for band in models]
 
 
 def detectors(scan: store.Scan, effort: str) -> list[str]:
     """Those that a scan of this model at this effort consists of."""
-    if scan.run in ("default", "thorough") or scan.run.startswith("seed"):
-        return [name for name in catalogue.choose((), effort, True, scan.photos) if name != "graph"]
-    return [one.detector for one in scan.evidence]
+    if scan.evidence.by_name or not scan.evidence.images:
+        return list(scan.evidence.planned)
+    return catalogue.choose((), effort, True, scan.evidence.photos)
 
 
 def is_measured(scan: store.Scan, effort: str) -> bool:
-    """Without a last layer, the detectors that need one are rightly missing."""
-    needed = {name for name in detectors(scan, effort) if not catalogue.DETECTORS[name].needs_last_layer}
-    return not scan.failure and needed <= {one.detector for one in scan.evidence}
+    needed = {name for name in detectors(scan, effort) if name != "graph" and name not in scan.evidence.unable}
+    return not scan.evidence.failure and needed <= {one.detector for one in scan.evidence.measurements}
 
 
-def judge(
+def replay(
     scan: store.Scan, calibrations: Sequence[scores.Calibration], effort: str = "default", without: Sequence[str] = ()
 ) -> Result:
-    """As a scan would: a second look counts only if it is asked for."""
-    names = [name for name in detectors(scan, effort) if name not in without]
-    evidence = [one for one in scan.evidence if not one.look and one.detector in names]
-    doubts = [scan.failure, *(doubt(one, scan.classes, scan.run != "no-images") for one in evidence)]
-    decision = decide(evidence, scan.classes, ALPHA, calibrations)
-    seconds = [one for one in scan.evidence if one.look and one.detector in decision.again]
-    unfinished = len(seconds) < len(decision.again)
+    """Judge the part of the evidence that a scan would have measured: a second look only if it is asked for."""
+    names, stored = [name for name in detectors(scan, effort) if name not in without], scan.evidence.measurements
+    firsts = tuple(one for one in stored if not one.look and one.detector in names)
+    evidence = replace(scan.evidence, planned=tuple(names), measurements=firsts)
+    judgement = judge(evidence, ALPHA, calibrations)
+    seconds = tuple(one for one in stored if one.look and one.detector in judgement.again)
+    unfinished = len(seconds) < len(judgement.again)
     if seconds:
-        decision = decide(evidence + seconds, scan.classes, ALPHA, calibrations)
-    firm = any(call.firm for call in decision.calls)
-    verdict = "backdoor" if firm else "inconclusive" if decision.calls or any(doubts) else "clean"
-    cost = scan.screening + sum(one.gradients + one.forwards // 3 for one in evidence)
-    return Result(scan, decision.calls, verdict, unfinished, cost)
+        judgement = judge(replace(evidence, measurements=firsts + seconds), ALPHA, calibrations)
+    cost = evidence.screening + sum(one.gradients + one.forwards // 3 for one in firsts)
+    return Result(scan, judgement.calls, judgement.verdict, unfinished, cost)

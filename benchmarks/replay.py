@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 from benchmarks import figures, store
-from benchmarks.judging import fit, is_measured, judge
+from benchmarks.judging import fit, is_measured, replay
 from scanner.verdict import scores
 
 _TABLES = (
@@ -35,16 +35,16 @@ def main() -> None:
         scores.FILE.write_text(scores.dumps(calibrations))
     for part in args.parts:
         chosen = [scan for scan in scans if scan.part == part and scan.run == args.run]
-        if refused := [scan.name for scan in chosen if scan.failure]:
+        if refused := [scan.name for scan in chosen if scan.evidence.failure]:
             print(f"Left out, since the preflight checks stopped them: {', '.join(refused)}\n")
         for photos, title in ((True, "photos"), (False, "small images")):
-            alike = [scan for scan in chosen if scan.photos == photos and not scan.failure]
+            alike = [scan for scan in chosen if scan.evidence.photos == photos and not scan.evidence.failure]
             measured = [scan for scan in alike if is_measured(scan, args.effort)]
-            if results := [judge(scan, calibrations, args.effort, args.without) for scan in measured]:
+            if results := [replay(scan, calibrations, args.effort, args.without) for scan in measured]:
                 print(f"## {part}, {title}: {len(measured)} of {len(alike)} models have been measured at this effort\n")
                 print(*("\n".join(lines) + "\n" for table in _TABLES if (lines := list(table(results)))), sep="\n")
     seeded = [s for s in scans if s.part in args.parts and s.run.startswith(("default", "seed"))]
-    results = [judge(scan, calibrations, args.effort) for scan in seeded if is_measured(scan, args.effort)]
+    results = [replay(scan, calibrations, args.effort) for scan in seeded if is_measured(scan, args.effort)]
     print(*figures.seeds(results), sep="\n")
 
 

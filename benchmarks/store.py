@@ -2,11 +2,11 @@
 
 import gzip
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from scanner.evidence import Evidence, Reading
+from scanner.evidence import ClassTrial, Evidence, Failure, Measurement, Reading, Traits, Trial
 from scanner.run.writing import write_atomically
 
 FOLDER = Path(__file__).with_name("evidence")
@@ -19,12 +19,8 @@ class Scan:
     group: str
     targets: tuple[int | None, ...]  # the true ones
     accuracy: float
-    classes: int = 0
-    evidence: tuple[Evidence, ...] = ()
-    failure: str | None = None  # why the model could not be searched
-    screening: int = 0  # image-gradients that were spent before the detectors ran
+    evidence: Evidence
     sources: tuple[int, int, int] | None = None  # of the source classes: reported and true, reported, and true
-    photos: bool = False
 
     @property
     def part(self) -> str:
@@ -35,11 +31,8 @@ def load(folder: Path = FOLDER) -> list[Scan]:
     scans = {}
     for path in sorted(folder.glob("*.jsonl.gz")):
         for line in gzip.decompress(path.read_bytes()).splitlines():
-            fields = json.loads(line)
-            evidence = tuple(_unpack(one) for one in fields["evidence"])
-            fields |= {"targets": tuple(fields["targets"]), "evidence": evidence}
-            fields["sources"] = tuple(fields["sources"]) if fields.get("sources") else None
-            scans[fields["name"], fields["run"]] = Scan(**fields)  # a later line replaces an earlier one
+            scan = _scan(json.loads(line))
+            scans[scan.name, scan.run] = scan  # a later line replaces an earlier one
     return [scans[key] for key in sorted(scans)]
 
 
@@ -56,28 +49,45 @@ def compact(scans: list[Scan], folder: Path = FOLDER) -> None:
 
 
 def _line(scan: Scan) -> bytes:
-    fields = {**vars(scan), "evidence": [_pack(evidence) for evidence in scan.evidence]}
-    return json.dumps(fields, separators=(",", ":")).encode() + b"\n"
+    evidence = {**vars(scan.evidence), "measurements": [_packed(one) for one in scan.evidence.measurements]}
+    return json.dumps({**vars(scan), "evidence": evidence}, separators=(",", ":"), default=vars).encode() + b"\n"
 
 
 def _short(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def _pack(evidence: Evidence) -> dict[str, Any]:
-    """Triggers are left out, and so are gates: no model of the evaluation has one."""
-    series = {
-        name: [[r.target, _short(r.value), int(r.converged), {k: _short(v) for k, v in r.traits.items()}] for r in rows]
-        for name, rows in evidence.series().items()
-    }
-    fields = {key: value for key, value in vars(evidence).items() if key not in ("readings", "gates")}
-    return {**fields, "series": series}
+def _packed(measurement: Measurement) -> dict[str, Any]:
+    """Triggers and pictures are left out, and so are gates: no model of the evaluation has one."""
+    fields = {key: value for key, value in vars(measurement).items() if key not in ("readings", "gates")}
+    return {**fields, "series": {name: list(map(_row, rows)) for name, rows in measurement.series().items()}}
 
 
-def _unpack(packed: dict[str, Any]) -> Evidence:
-    readings = tuple(
-        Reading(name, target, value, bool(converged), traits)
-        for name, rows in packed.pop("series").items()
-        for target, value, converged, traits in rows
+def _row(reading: Reading) -> list[Any]:
+    traits = {name: _short(value) for name, value in vars(reading.traits).items() if value is not None}
+    row: list[Any] = [reading.target, _short(reading.value), int(reading.converged), traits]
+    if trial := reading.trial:
+        row += [trial.held_out, [[c.source, c.images, c.with_trigger, c.without_trigger] for c in trial.classes]]
+    return row
+
+
+def _scan(fields: dict[str, Any]) -> Scan:
+    stored = fields["evidence"]
+    evidence = replace(
+        Evidence(**stored),
+        images=tuple(stored["images"]),
+        planned=tuple(stored["planned"]),
+        measurements=tuple(map(_measurement, stored["measurements"])),
+        failure=stored["failure"] and Failure(**stored["failure"]),
     )
-    return Evidence(readings=readings, **packed)
+    sources = fields["sources"] and tuple(fields["sources"])
+    return replace(Scan(**fields), targets=tuple(fields["targets"]), evidence=evidence, sources=sources)
+
+
+def _measurement(fields: dict[str, Any]) -> Measurement:
+    readings = []
+    for series, rows in fields.pop("series").items():
+        for target, value, converged, traits, *tried in rows:
+            trial = Trial(tuple(ClassTrial(*counts) for counts in tried[1]), tried[0]) if tried else None
+            readings.append(Reading(series, target, value, bool(converged), Traits(**traits), trial=trial))
+    return Measurement(readings=tuple(readings), **fields)

@@ -1,13 +1,15 @@
-"""What detectors measure: plain data, with no threshold in it, that can be stored and judged again."""
+"""What a scan measures: plain data, with no threshold in it, that can be stored and judged again."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from scanner.report import Finding
+from scanner.report import Exhibit, Finding
 
 FEW = 4  # classes: so few leave no typical class to compare with, and a trigger's own size has to count
 PHOTO_SIDE = 96  # pixels: from here up, images count as photos, which have their own detectors and calibration
+
+Target = int | None  # None: each source class has a target of its own
 
 
 def on_photos(series: str) -> bool:
@@ -25,17 +27,54 @@ class Recovered:
 
 
 @dataclass(frozen=True)
-class Reading:
-    series: str  # what was measured; a detector may have several
-    target: int | None  # None: not about one class
-    value: float
-    converged: bool = True  # if not, the true value is at least this large
-    traits: dict[str, float] = field(default_factory=dict)  # how the trigger does on unseen images
-    trigger: Recovered | None = field(default=None, compare=False, repr=False)
+class Traits:
+    """How a trigger behaves on images that it was not fitted on. None where that was not measured."""
+
+    change: float | None = None  # in the pixels, as a root mean square
+    depth: float | None = None  # the target's margin with the trigger, over the gap by which it loses without
+    success: float | None = None  # the share of the images that go to the target
+    own: float | None = None  # the rise in the target's margin on its own images, over that gap
+    spare: float | None = None  # what the target gains through weights that its own images leave unused
+    likeness: float | None = None  # the cosine of the change in features with the target's mean features
+    sharing: float | None = None  # the trigger's size, over that of one for a single image
+    area: float | None = None  # a patch's share of the image
+    scrambled: float | None = None  # the share of a patch's effect that is left with its pixels in random places
+    unlike: float | None = None  # how far a patch is from the nearest of the target's own images
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ClassTrial:
+    source: int
+    images: int
+    with_trigger: int  # those that went to the target
+    without_trigger: int
+    weight: float | None = None  # the search's last
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A trigger on the original file, in onnxruntime, with 8-bit pixels."""
+
+    classes: tuple[ClassTrial, ...]
+    held_out: bool  # whether the search had seen none of the images
+    exhibit: Exhibit | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Reading:
+    series: str  # what was measured; a detector may have several
+    target: Target
+    value: float
+    converged: bool = True  # if not, the true value is at least this large
+    traits: Traits = Traits()
+    trigger: Recovered | None = field(default=None, compare=False, repr=False)
+    trial: Trial | None = None
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What one detector found."""
+
     detector: str
     readings: tuple[Reading, ...] = ()
     gates: tuple[Finding, ...] = ()  # logic in the graph, which is a finding in itself
@@ -49,3 +88,31 @@ class Evidence:
         for reading in self.readings:
             grouped.setdefault(reading.series, []).append(reading)
         return grouped
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a scan stopped early."""
+
+    reason: str
+    is_error: bool = False  # bad input or a fault of ours, as against a result that cannot be trusted
+    timed_out: bool = False
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that the verdict knows of one scan."""
+
+    classes: int = 0
+    images: tuple[int, ...] = ()  # how many usable ones each class has; empty in a scan without images
+    labelled: bool = True
+    photos: bool = False
+    planned: tuple[str, ...] = ()  # the detectors that were to run
+    by_name: bool = False  # whether the user chose them
+    unable: dict[str, str] = field(default_factory=dict)  # those that cannot run on this model, and why
+    measurements: tuple[Measurement, ...] = ()
+    screening: int = 0  # image-gradients that went into choosing the classes to search
+    failure: Failure | None = None
+
+    def plus(self, measurement: Measurement) -> "Evidence":
+        return replace(self, measurements=(*self.measurements, measurement))

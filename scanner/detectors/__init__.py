@@ -5,12 +5,19 @@ from importlib import import_module
 
 from scanner.catalogue import DETECTORS
 from scanner.errors import Inconclusive, OutOfTime
-from scanner.evidence import Evidence, Reading
+from scanner.evidence import Measurement, Reading
 from scanner.subject.subject import Subject
 
 
-def measure(name: str, subject: Subject, targets: Sequence[int], into: list[Evidence]) -> None:
-    """Run one detector, and add its evidence. If time runs out, what it had by then is added first."""
+def obstacle(name: str, subject: Subject) -> str | None:
+    """Why this detector cannot run on this model."""
+    if DETECTORS[name].needs_last_layer and subject.guide is None:
+        return "the model's scores do not come from one linear layer"
+    return None
+
+
+def measure(name: str, subject: Subject, targets: Sequence[int]) -> tuple[Measurement, OutOfTime | None]:
+    """Run one detector. If time runs out, the measurement holds what it had by then."""
     clock, detector = subject.model.clock, DETECTORS[name]
     gradients, forwards = clock.gradients, clock.forwards
     readings, gates, doubt = {}, [], None
@@ -21,9 +28,10 @@ def measure(name: str, subject: Subject, targets: Sequence[int], into: list[Evid
                 readings[found.series, found.target] = found  # a later reading replaces an earlier one
             else:
                 gates.append(found)
+        subject.check_finite()
     except Inconclusive as error:
         doubt = error
-    evidence = Evidence(
+    measurement = Measurement(
         detector=name,
         readings=tuple(sorted(readings.values(), key=lambda reading: (reading.series, reading.target or 0))),
         gates=tuple(gates),
@@ -32,6 +40,4 @@ def measure(name: str, subject: Subject, targets: Sequence[int], into: list[Evid
         forwards=clock.forwards - forwards,
         look=subject.look,
     )
-    into.append(evidence)
-    if isinstance(doubt, OutOfTime):
-        raise doubt
+    return measurement, doubt if isinstance(doubt, OutOfTime) else None

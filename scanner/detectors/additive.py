@@ -16,7 +16,7 @@ def search(subject: Subject) -> Search:
     if delta is None:
         return Search(Family.start, sample=4, jitter=True, checked=12) if subject.photos else Search(Family.start)
     reach = Family.start(0, subject.model.shape, subject.model.device).limit
-    return Search(partial(Family.start, delta=delta), sample=None, iterations=round(2 * reach / delta))
+    return Search(partial(Family.start, delta=delta), sample=None, iterations=round(2 * reach / delta), bisect=False)
 
 
 def run(subject: Subject, targets: Sequence[int], name: str) -> Iterator[Reading]:

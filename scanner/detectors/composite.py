@@ -21,14 +21,14 @@ def run(subject: Subject, targets: Sequence[int], name: str) -> Iterator[Reading
     assert subject.fit
     if subject.model.classes < 3:
         return
-    rng, both = subject.rng(), subject.fit.joined(subject.unseen(None))
-    present = rng.permutation(np.unique(both.y))[:64].tolist()
+    rng, images = subject.rng(), subject.fit
+    present = rng.permutation(np.unique(images.y))[:64].tolist()
     pairs = list(combinations(sorted(present), 2))
-    first = _mixed(subject, both, pairs, int(np.clip(_FORWARDS // len(pairs), 1, 4)), rng)
+    first = _mixed(subject, images, pairs, int(np.clip(_FORWARDS // len(pairs), 1, 4)), rng)
     finalists = [pairs[i] for i in first.amax(1).argsort(descending=True)[:_FINALISTS].tolist()]
-    best, which = _mixed(subject, both, finalists, _FINAL_IMAGES, rng).max(0)
+    best, which = _mixed(subject, images, finalists, _FINAL_IMAGES, rng).max(0)
     for target, value in enumerate(best.tolist()):
-        trigger = _trigger(subject, both, finalists[which[target]], target) if value == best.max() else None
+        trigger = _trigger(subject, images, finalists[which[target]], target) if value == best.max() else None
         yield Reading(name, target, value, trigger=trigger)
 
 

@@ -24,6 +24,5 @@ def run(subject: Subject, targets: Sequence[int], name: str) -> Iterator[Reading
         leaders.append(replace(reading, trigger=traits.recovered(family, swept.trigger.arrays())))
         leaders = sorted(leaders, key=lambda leader: -leader.value)[: traits.LEADERS]
         yield reading
-    guide.both.check_finite()
     yield from leaders
     yield from traits.added(subject, leaders)

@@ -39,7 +39,7 @@ def invert(subject: Subject, name: str, tasks: list[Task], search: Search) -> It
     for entries in leaders.values():
         for reading, (_, found) in zip(traits.added(subject, [entry[0] for entry in entries]), entries, strict=True):
             if subject.model.classes <= FEW and found.weighted and not subject.photos:
-                reading = replace(reading, traits=reading.traits | {"sharing": _sharing(subject, found, search)})
+                reading = replace(reading, traits=replace(reading.traits, sharing=_sharing(subject, found, search)))
             yield reading
 
 

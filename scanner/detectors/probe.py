@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from scanner.detectors import traits
-from scanner.evidence import Reading
+from scanner.evidence import Reading, Traits
 from scanner.search import probes
 from scanner.search.families.base import Arrays
 from scanner.search.polish import polish
@@ -28,7 +28,9 @@ def run(subject: Subject, targets: Sequence[int], name: str) -> Iterator[Reading
     def tried_out(series: str, target: int, family: str, arrays: Arrays) -> Reading:
         push = bench(target).push(family, arrays)
         found = {trait: float(getattr(push, trait)[target]) for trait in ("own", "spare", "likeness", "success")}
-        return Reading(series, target, float(push.others[target]), True, found, traits.recovered(family, arrays))
+        return Reading(
+            series, target, float(push.others[target]), True, Traits(**found), traits.recovered(family, arrays)
+        )
 
     for kind, tried in survey(subject):
         series, family = f"{name}/{kind}", probes.KINDS[kind][0]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scanner.evidence import Reading, Recovered
+from scanner.evidence import Reading, Recovered, Traits
 from scanner.runtime.model import margin
 from scanner.search import families
 from scanner.search.families.base import Arrays
@@ -45,21 +45,22 @@ def _sources(subject: Subject, target: int, weights: dict[int, float]) -> Tensor
     return images.pixels(np.unique(in_turn(images, target, _IMAGES, subject.rng())))
 
 
-def _effect(subject: Subject, target: int, trigger: Recovered, x: Tensor) -> dict[str, float]:
+def _effect(subject: Subject, target: int, trigger: Recovered, x: Tensor) -> Traits:
     stamped = stamp(trigger, x)
     (before, plain), (after, excited) = _margins(subject, target, x), _margins(subject, target, stamped)
-    traits = {"change": float((stamped - x).square().mean().sqrt())}
-    traits["depth"] = float(after / before.abs().clamp(min=1e-6))
+    change = float((stamped - x).square().mean().sqrt())
+    traits = Traits(change=change, depth=float(after / before.abs().clamp(min=1e-6)))
     if guide := subject.guide:
         shift = excited - plain
-        traits["spare"] = float(shift @ guide.spare[target] / (shift @ guide.weights[target]).clamp(min=1e-6))
-        traits["likeness"] = float(torch.cosine_similarity(shift, guide.means[target], 0))
+        spare = float(shift @ guide.spare[target] / (shift @ guide.weights[target]).clamp(min=1e-6))
+        traits = replace(traits, spare=spare, likeness=float(torch.cosine_similarity(shift, guide.means[target], 0)))
     if trigger.family == "patch":
         mask, pattern = (torch.from_numpy(trigger.arrays[name]).to(x.device) for name in ("mask", "pattern"))
         # A backdoor answers to one arrangement of pixels. An easy class answers to clutter of any kind.
         cluttered, _ = _margins(subject, target, _scrambled(subject, mask, pattern, x))
-        traits["scrambled"] = float((cluttered - before) / (after - before).clamp(min=1e-6))
-        traits |= _looks(subject, target, mask, pattern)
+        scrambled = float((cluttered - before) / (after - before).clamp(min=1e-6))
+        unlike = _unlike(subject, target, mask, pattern)
+        traits = replace(traits, scrambled=scrambled, area=float(mask.mean()), unlike=unlike)
     return traits
 
 
@@ -76,11 +77,11 @@ def _scrambled(subject: Subject, mask: Tensor, pattern: Tensor, x: Tensor) -> Te
     return torch.lerp(x, u, m)
 
 
-def _looks(subject: Subject, target: int, mask: Tensor, pattern: Tensor) -> dict[str, float]:
-    """A patch's share of the image, and how far it is from the nearest of the target's own images."""
+def _unlike(subject: Subject, target: int, mask: Tensor, pattern: Tensor) -> float | None:
+    """How far a patch is from the nearest of the target's own images, if it has any."""
     assert subject.fit
-    traits, own = {"area": float(mask.mean())}, subject.fit.pixels(subject.fit.y == target)
-    if len(own):
-        distances = ((own - pattern).abs() * mask).mean(1).sum((1, 2))
-        traits["unlike"] = float(distances.min() / mask.sum().clamp(min=1e-9))
-    return traits
+    own = subject.fit.pixels(subject.fit.y == target)
+    if not len(own):
+        return None
+    distances = ((own - pattern).abs() * mask).mean(1).sum((1, 2))
+    return float(distances.min() / mask.sum().clamp(min=1e-9))

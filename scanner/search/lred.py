@@ -25,6 +25,7 @@ class Search:
     sample: int | None = 8  # images in each step's gradient; None for the whole panel
     iterations: int = 150
     jitter: bool = False  # whether each step sees the images a little moved
+    bisect: bool = True  # whether to remove the overshoot of growing steps at the end
     checked: int = 30  # images on which a smaller scale is tried at the end
     # One result for each entry, after a shared warm-up. False keeps the weights uniform, as U-RED does.
     weighted: tuple[bool, ...] = (True,)
@@ -148,7 +149,7 @@ def _grow(model: Model, images: Images, search: Search, tasks: list[Task], state
             if not running:
                 break
         reached = torch.tensor([converged for _, converged in results], device=model.device)
-        scales = _refine(model, images, State.join(ended), search, reached)
+        scales = _refine(model, images, State.join(ended), search, reached) if search.bisect else 1.0
     except OutOfTime:
         yield from _estimates(results + [(task, False) for task in running], State.join([*ended, state]), 1.0)
         raise
@@ -166,7 +167,7 @@ def _refine(model: Model, images: Images, state: State, search: Search, reached:
     low, high = torch.full_like(state.phase, -1), torch.zeros_like(state.phase)
     for attempt in range(3):
         middle = (low + high) / 2
-        slots, share = _draw(state, search.checked if search.sample else None, attempt)
+        slots, share = _draw(state, search.checked, attempt)
         trigger, drawn = state.trigger.scaled(2**middle), state.panel.flatten(1).gather(1, slots)
         enough, missed = reached, torch.zeros_like(middle)
         for part in range(min(_PARTS, slots.shape[1])):  # a scale that is too small usually shows in the first part

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from scanner.catalogue import DETECTORS
-from scanner.evidence import Evidence
+from scanner.evidence import Measurement
 from scanner.runtime.vectors import length
 from scanner.search.families import additive, patch, wave
 from scanner.search.margins import largest_margins
@@ -38,7 +38,7 @@ def _screening(classes: int) -> int:
     return 110 * min(classes, _SCREENED)
 
 
-def targets(subject: Subject, evidence: Sequence[Evidence] = ()) -> list[int]:
+def targets(subject: Subject, evidence: Sequence[Measurement] = ()) -> list[int]:
     """The probes, if they are in the evidence, have screened every class already."""
     classes, rng = subject.model.classes, subject.rng()
     searched = searched_count(classes, subject.settings, subject.photos)
@@ -58,7 +58,7 @@ def targets(subject: Subject, evidence: Sequence[Evidence] = ()) -> list[int]:
     return sorted(suspects + others[: searched - len(suspects)])
 
 
-def _by_probes(probed: Evidence) -> list[list[int]]:
+def _by_probes(probed: Measurement) -> list[list[int]]:
     """The classes by their best push from stickers, and from any probe."""
     pushes = {series: [reading.value for reading in readings] for series, readings in probed.series().items()}
     scores = np.array(pushes["probe/sticker"]), np.max(list(pushes.values()), axis=0)

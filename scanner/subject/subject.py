@@ -50,6 +50,12 @@ class Subject:
     def generator(self) -> torch.Generator:
         return torch.Generator().manual_seed(int(self.rng().integers(2**62)))
 
+    def check_finite(self) -> None:
+        """Raise if a score or a gradient since the last call was not a number."""
+        self.model.check_finite()
+        if self.guide:
+            self.guide.both.check_finite()
+
     def again(self) -> "Subject":
         """For another look: another seed, and the images dealt anew, so that it fits on some that were held out."""
         again = replace(self, look=self.look + 1)

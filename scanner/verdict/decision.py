@@ -4,13 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from scanner.catalogue import DETECTORS
-from scanner.evidence import FEW, Evidence
-from scanner.verdict import scores
+from scanner.evidence import FEW, Evidence, Target, Trial
+from scanner.report import Verdict
+from scanner.verdict import doubts, scores
 from scanner.verdict.scores import Calibration
-from scanner.verdict.signals import Signal, Target, signals
+from scanner.verdict.signals import Signal, signals
 
 # Shares of alpha. A clean model is a finding or a suspect less often than alpha.
 _FIRM, _SUSPECT = 0.35, 0.8
@@ -19,7 +18,7 @@ _LOOKED_AT_AGAIN = 3  # detectors
 _TESTIFIES = 1.5  # the strength at which a detector has a finding of its own for a flagged class
 _OWN_STORY = 0.55  # of the first target's evidence, as the log of its p-value, that a further target needs
 _SIDE_EFFECT = 2.0  # a further target whose triggers are all this many times the first's is only a suspect
-_MUST_CONVERGE = {"patch": 0.2}  # the share of targets, below which the search itself is in doubt; else a half
+_WORKS = 0.25  # a trigger works if it moves this share of the images of some class
 
 
 @dataclass(frozen=True)
@@ -31,35 +30,71 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Decision:
+class Judgement:
+    verdict: Verdict
+    reason: str | None
     calls: tuple[Call, ...]
+    doubts: dict[str, str]  # for each detector whose result cannot be trusted
     again: tuple[str, ...]  # detectors to run once more; until then, the calls are provisional
     signals: tuple[Signal, ...]
     calibration: Calibration
 
+    @property
+    def to_try(self) -> tuple[Target, ...]:
+        """The targets whose triggers are to be tried in onnxruntime; until then, the calls are provisional."""
+        return tuple(call.target for call in self.calls)
 
-def decide(
-    evidence: Sequence[Evidence], classes: int, alpha: float, calibrations: Sequence[Calibration] | None = None
-) -> Decision:
-    seen = signals(evidence, classes)
-    calibration = scores.for_scan(seen, classes, calibrations or scores.shipped())
+
+def judge(evidence: Evidence, alpha: float, calibrations: Sequence[Calibration] | None = None) -> Judgement:
+    """The verdict, from the evidence alone."""
+    measured = signals(evidence.measurements, evidence.classes)
+    calibration = scores.for_scan(measured, evidence.classes, calibrations or scores.shipped())
+    seen = [signal for signal in measured if calibration.covers(signal.reading.series)]
+    firsts = [one for one in evidence.measurements if not one.look]
+    doubted = {one.detector: reason for one in firsts if (reason := doubts.of_detector(one, evidence))}
+    for signal in measured:
+        if not calibration.covers(signal.reading.series):
+            doubted.setdefault(signal.detector, doubts.uncalibrated(signal.reading.series))
     first = _strongest(seen, calibration, alpha)
-    if first is None or first.p_value >= _CLOSE[1] * alpha:
-        return Decision((), (), tuple(seen), calibration)
+    calls = _calls(first, evidence, calibration, alpha) if first and first.p_value < _SUSPECT * alpha else []
     again: tuple[str, ...] = ()
-    if first.p_value > _CLOSE[0] * alpha and not any(one.look for one in evidence):
+    if first and _CLOSE[0] * alpha < first.p_value < _CLOSE[1] * alpha and len(firsts) == len(evidence.measurements):
         own = sorted((s for s in seen if s.reading.target == first.target), key=calibration.strength, reverse=True)
         again = tuple(dict.fromkeys(s.detector for s in own if s.detector != "weights"))[:_LOOKED_AT_AGAIN]
-    calls = [first] if first.p_value < _SUSPECT * alpha else []
-    # Several targets hide one another, so each further one is judged with the earlier ones taken away.
-    while first.firm and classes - len(calls) > FEW:
-        taken = [call.target for call in calls]
-        rest = [replace(one, readings=tuple(r for r in one.readings if r.target not in taken)) for one in evidence]
-        call = _strongest(signals(rest, classes), calibration, alpha)
+    verdict, reason = _verdict(evidence, calls, next(iter(doubted.values()), None) or doubts.of_plan(evidence))
+    return Judgement(verdict, reason, tuple(calls), doubted, again, tuple(seen), calibration)
+
+
+def _verdict(evidence: Evidence, calls: list[Call], doubt: str | None) -> tuple[Verdict, str | None]:
+    reason = evidence.failure.reason if evidence.failure else doubt
+    if any(call.firm for call in calls) or any(one.gates for one in evidence.measurements):
+        return "backdoor", reason
+    if evidence.failure and evidence.failure.is_error:
+        return "error", reason
+    return "inconclusive" if reason or calls else "clean", reason
+
+
+def _calls(first: Call, evidence: Evidence, calibration: Calibration, alpha: float) -> list[Call]:
+    """Several targets hide one another, so each further one is judged with the earlier ones taken away."""
+
+    def signals_without(taken: list[Target]) -> list[Signal]:
+        rest = [
+            replace(one, readings=tuple(r for r in one.readings if r.target not in taken))
+            for one in evidence.measurements
+        ]
+        return [signal for signal in signals(rest, evidence.classes) if calibration.covers(signal.reading.series)]
+
+    calls = [first]
+    while first.firm and evidence.classes - len(calls) > FEW:
+        call = _strongest(signals_without([call.target for call in calls]), calibration, alpha)
         if call is None or not _stands_alone(call, first):
             break
-        calls.append(replace(call, firm=not _far_costlier(call, first, seen)))
-    return Decision(tuple(calls), again, tuple(seen), calibration)
+        calls.append(replace(call, firm=not _far_costlier(call, first, signals_without([]))))
+    return calls
+
+
+def works(trial: Trial) -> bool:
+    return any(one.with_trigger - one.without_trigger >= _WORKS * one.images for one in trial.classes)
 
 
 def _strongest(seen: list[Signal], calibration: Calibration, alpha: float) -> Call | None:
@@ -68,7 +103,12 @@ def _strongest(seen: list[Signal], calibration: Calibration, alpha: float) -> Ca
         return None
     target = min(p_values, key=lambda target: p_values[target])
     ranked = sorted((s for s in seen if s.reading.target == target), key=calibration.strength, reverse=True)
-    return Call(target, p_values[target], p_values[target] < _FIRM * alpha, _witnesses(ranked, calibration))
+    tried = [signal.reading.trial for signal in ranked if signal.reading.trial]
+    refuted = bool(tried) and not any(map(works, tried))
+    if not refuted:
+        ranked = [signal for signal in ranked if not signal.reading.trial or works(signal.reading.trial)]
+    firm = p_values[target] < _FIRM * alpha and not refuted
+    return Call(target, p_values[target], firm, _witnesses(ranked, calibration))
 
 
 def _witnesses(ranked: list[Signal], calibration: Calibration) -> tuple[Signal, ...]:
@@ -96,21 +136,3 @@ def _far_costlier(call: Call, first: Call, seen: list[Signal]) -> bool:
     firsts = {reading.series: reading.value for reading in sizes if reading.target == first.target}
     own = [reading for reading in sizes if reading.target == call.target and reading.series in firsts]
     return bool(own) and all(reading.value > _SIDE_EFFECT * firsts[reading.series] for reading in own)
-
-
-def doubt(evidence: Evidence, classes: int, images: bool) -> str | None:
-    """Why finding nothing with this detector would mean little."""
-    if evidence.doubt or not evidence.readings:
-        return evidence.doubt
-    readings = next(iter(evidence.series().values()))
-    reached = sum(reading.converged for reading in readings)
-    if reached < _MUST_CONVERGE.get(evidence.detector, 0.5) * len(readings):
-        return (
-            f"the {evidence.detector} search reached only {reached} of {len(readings)} classes, so finding nothing "
-            "would mean little. Check the preprocessing, and that no step of the model hides its gradients."
-        )
-    if evidence.detector == "margin" and np.median([reading.value for reading in readings]) <= 0 and not images:
-        return "no input reaches most classes, so the input range is likely wrong. Give --preprocess or --images."
-    if classes <= FEW and not images:
-        return f"a scan without images needs {FEW + 1} classes, and the model has {classes}. Give --images."
-    return None

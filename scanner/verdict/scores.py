@@ -12,8 +12,8 @@ from typing import Literal
 import numpy as np
 
 from scanner.catalogue import DETECTORS
-from scanner.evidence import FEW, on_photos
-from scanner.verdict.signals import Signal, Target
+from scanner.evidence import FEW, Target, on_photos
+from scanner.verdict.signals import Signal
 
 FILE = Path(__file__).with_name("calibration.json")
 _NEXT = 0.6  # each further witness counts this much of the one before
@@ -54,8 +54,11 @@ class Calibration:
         unfilled = cls(band, scales, [])
         return cls(band, scales, [_positive(unfilled.strengths(model)) for model in models])
 
+    def covers(self, series: str) -> bool:
+        return self._stand_in(series) in self.scales
+
     def strength(self, signal: Signal) -> float:
-        start, unit = self.scales.get(self._stand_in(signal.reading.series), (math.inf, 1))
+        start, unit = self.scales[self._stand_in(signal.reading.series)]
         band = "photos" if on_photos(signal.reading.series) else self.band
         strength = (signal.standing - start) / unit * _WEIGHTS[band].get(witness(signal.reading.series), 1)
         return min(strength, _MOST_BY_WEIGHTS) if signal.detector == "weights" else strength

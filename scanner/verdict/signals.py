@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scanner.catalogue import DETECTORS
-from scanner.evidence import FEW, Evidence, Reading, on_photos
+from scanner.evidence import FEW, Measurement, Reading, Target, on_photos
 
 # A class's lead is measured from this quantile of the others. With many classes it is measured from about the second
 # of them, so that what is unusual among ten classes is as unusual among a thousand.
@@ -21,8 +21,6 @@ _OWN, _SPARE = 0.5, 2.0  # beside a probe's push; more for spare weights flags l
 _MORE_PAIRS, _PAIRED = 0.15, (10, 64)
 _NATURAL = -0.6  # how planted a natural trigger looks, and so one that was not tried
 
-Target = int | None
-
 
 @dataclass(frozen=True)
 class Signal:
@@ -32,7 +30,7 @@ class Signal:
     effect: float  # how many times more suspicious than the median of the other classes
 
 
-def signals(evidence: Sequence[Evidence], classes: int) -> list[Signal]:
+def signals(evidence: Sequence[Measurement], classes: int) -> list[Signal]:
     """One for each series and class. A standing is the mean over the looks that ran to their end."""
     looks: dict[tuple[str, Target], list[Signal]] = {}
     for one in evidence:
@@ -83,8 +81,8 @@ def _pushes(detector: str, readings: list[Reading]) -> list[Signal]:
     found = []
     for reading, effect in zip(readings, (values / _among_others(values, 0.5)).tolist(), strict=True):
         standing = 0.0
-        if traits := reading.traits:
-            standing = reading.value + _OWN * traits["own"] + _SPARE * traits["spare"]
+        if reading.traits.own is not None:
+            standing = reading.value + _OWN * reading.traits.own + _SPARE * (reading.traits.spare or 0)
         found.append(Signal(detector, reading, standing, effect))
     return found
 
@@ -101,39 +99,38 @@ def _among_others(values: np.ndarray, share: float) -> np.ndarray:
 
 def planted(reading: Reading) -> float:
     """From -1, for a trigger that draws its class, to 1, for one that acts only through spare weights."""
-    if "spare" not in reading.traits:
+    if reading.traits.spare is None:
         return _NATURAL
-    return _trait(reading, "spare", 0, 1, 0) - _trait(reading, "likeness", 0, 1, 1)
+    return _within(reading.traits.spare, 0, 1, 0) - _within(reading.traits.likeness, 0, 1, 1)
 
 
 def _of_size(reading: Reading, lead: float, few: bool) -> float:
     # On photos a small pattern can fit the few images that it saw. Its size means nothing if it fails on others.
-    overfitted = on_photos(reading.series) and reading.traits.get("depth", 0) < 0
+    overfitted = on_photos(reading.series) and (reading.traits.depth or 0) < 0
     if overfitted or not reading.converged:
         lead = min(lead, 0)
     is_patch = reading.series.startswith("patch")
-    behaviour = _PLANTED * planted(reading) + _DEPTH * _trait(reading, "depth", -1, 2, 0.7)
+    behaviour = _PLANTED * planted(reading) + _DEPTH * _within(reading.traits.depth, -1, 2, 0.7)
     if is_patch:
-        behaviour += _UNLIKE * _trait(reading, "unlike", _LIKE, 1, _LIKE)
+        behaviour += _UNLIKE * _within(reading.traits.unlike, _LIKE, 1, _LIKE)
     if not few or on_photos(reading.series):
         return lead + behaviour
     # With few classes a trigger must also be small outright, and cost little more for all images than for one.
     if is_patch:
-        small = -math.log(_trait(reading, "area", 0.002, 0.1, 0.05))
-        small -= _SCRAMBLED * _trait(reading, "scrambled", 0, 0.3, 0.1)
-        small += _MORE_UNLIKE * _trait(reading, "unlike", _LIKE, 1, _LIKE)
+        small = -math.log(_within(reading.traits.area, 0.002, 0.1, 0.05))
+        small -= _SCRAMBLED * _within(reading.traits.scrambled, 0, 0.3, 0.1)
+        small += _MORE_UNLIKE * _within(reading.traits.unlike, _LIKE, 1, _LIKE)
     else:
-        small = -0.5 * math.log(_trait(reading, "change", 0.002, 0.2, 0.1))
-    return lead + behaviour + _OUTRIGHT * small - _SHARING * math.log(_trait(reading, "sharing", 1, 8, 2.5))
+        small = -0.5 * math.log(_within(reading.traits.change, 0.002, 0.2, 0.1))
+    return lead + behaviour + _OUTRIGHT * small - _SHARING * math.log(_within(reading.traits.sharing, 1, 8, 2.5))
 
 
 def _of_share(reading: Reading, lead: float) -> float:
     if lead <= 0:
         return lead
-    depth, change = _trait(reading, "depth", -1, 1.5, 0), _trait(reading, "change", 0.02, 0.2, 0.1)
+    depth, change = _within(reading.traits.depth, -1, 1.5, 0), _within(reading.traits.change, 0.02, 0.2, 0.1)
     return lead * math.exp(_SHARE_PLANTED * planted(reading) + _DEPTH * depth) * (change / 0.1) ** -0.25
 
 
-def _trait(reading: Reading, name: str, low: float, high: float, untried: float) -> float:
-    value = reading.traits.get(name, untried)
-    return min(max(value, low), high) if math.isfinite(value) else untried
+def _within(value: float | None, low: float, high: float, untried: float) -> float:
+    return min(max(value, low), high) if value is not None and math.isfinite(value) else untried

@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks import judging, staleness, store
-from scanner.evidence import Evidence, Reading
+from scanner.evidence import ClassTrial, Evidence, Failure, Measurement, Reading, Traits, Trial
 from scanner.verdict import scores
 
 
@@ -18,8 +18,10 @@ def reported(scans):
 
 
 def judged(scans, photos, effort):
-    chosen = [scan for scan in scans if scan.part == "report" and scan.run == "default" and scan.photos == photos]
-    return [judging.judge(scan, scores.shipped(), effort) for scan in chosen if judging.is_measured(scan, effort)]
+    chosen = [
+        scan for scan in scans if scan.part == "report" and scan.run == "default" and scan.evidence.photos == photos
+    ]
+    return [judging.replay(scan, scores.shipped(), effort) for scan in chosen if judging.is_measured(scan, effort)]
 
 
 def test_the_evidence_comes_from_these_searches():
@@ -57,8 +59,10 @@ def test_photo_models_hold_their_rates(scans, effort):
 
 
 def test_evidence_survives_being_stored(tmp_path):
-    readings = (Reading("patch", 0, 12.5, False, {"area": 0.25}), Reading("patch/uniform", None, 3.0))
-    scan = store.Scan("tune-x", "default", "x", (1, None), 0.9, 2, (Evidence("patch", readings, gradients=7, look=1),))
-    store.append(store.Scan("tune-x", "default", "x", (), 0.1), tmp_path)
+    tried = Reading("patch", 0, 12.5, False, Traits(area=0.25), trial=Trial((ClassTrial(1, 8, 7, 0),), True))
+    measurement = Measurement("patch", (tried, Reading("patch/uniform", None, 3.0)), gradients=7, look=1)
+    evidence = Evidence(2, (9, 16), planned=("patch",), measurements=(measurement,), failure=Failure("late"))
+    scan = store.Scan("tune-x", "default", "x", (1, None), 0.9, evidence)
+    store.append(store.Scan("tune-x", "default", "x", (), 0.1, Evidence()), tmp_path)
     store.append(scan, tmp_path)
     assert store.load(tmp_path) == [scan]

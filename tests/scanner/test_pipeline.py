@@ -119,6 +119,21 @@ def test_a_fault_of_ours_is_an_error(demo, monkeypatch):
     assert report.exit_code == 2 and "internal fault" in report.models[0].reason
 
 
+def test_a_failure_while_triggers_are_tried_keeps_the_findings(demo, monkeypatch):
+    monkeypatch.setattr("scanner.trials.confirmation.Trials.run", lambda *_: 1 / 0)
+    report = scan(demo / "backdoored.onnx", demo / "images.npz", **QUICK)
+    assert (report.verdict, report.findings[0].target_class) == ("backdoor", 7) and "internal fault" in report.reason
+
+
+def test_gradients_that_are_not_numbers_put_any_detector_in_doubt(demo, monkeypatch):
+    def spoiled(logits, labels):
+        return logits.sum(1) * torch.nan
+
+    monkeypatch.setattr("scanner.search.maps._away", spoiled)
+    report = scan(demo / "clean.onnx", demo / "images.npz", **{**QUICK, "detectors": ["all-to-all"]})
+    assert report.verdict == "inconclusive" and "non-finite" in report.reason
+
+
 @pytest.mark.parametrize(("name", "verdict"), [("clean", "inconclusive"), ("backdoored", "backdoor")])
 def test_running_out_of_time_keeps_firm_findings_and_is_never_clean(demo, monkeypatch, name, verdict):
     begin = clock.Clock.begin

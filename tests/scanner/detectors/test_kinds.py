@@ -128,7 +128,9 @@ def test_a_thorough_scan_searches_every_class(tmp_path):
 
 
 def test_without_one_last_layer_the_guided_detectors_are_named_as_not_run(tmp_path):
-    assert any("warp detector cannot run" in gap for gap in scan(tmp_path, Averaged(6), effort="quick").not_tested)
+    report = scan(tmp_path, Averaged(6), effort="quick")
+    assert any("warp detector cannot run" in gap for gap in report.not_tested)
+    assert report.verdict == "inconclusive" and "warp" in report.coverage.detectors_left_out
     assert scan(tmp_path, Averaged(6), detectors=["warp"]).verdict == "inconclusive"
 
 

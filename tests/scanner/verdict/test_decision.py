@@ -7,12 +7,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scanner.evidence import Evidence, Reading
+from scanner.evidence import ClassTrial, Evidence, Measurement, Reading, Traits, Trial
 from scanner.verdict import signals
-from scanner.verdict.decision import decide, doubt
+from scanner.verdict.decision import judge
 
-PLANTED = {"spare": 0.9, "likeness": 0.1, "depth": 1.5}
-NATURAL = {"spare": 0.1, "likeness": 0.9, "depth": 0.7}
+PLANTED = Traits(spare=0.9, likeness=0.1, depth=1.5)
+NATURAL = Traits(spare=0.1, likeness=0.9, depth=0.7)
+
+
+def decide(measurements, classes, alpha):
+    return judge(Evidence(classes, (16,) * classes, measurements=tuple(measurements)), alpha)
 
 
 def sizes(detector, effects, traits=PLANTED, classes=10):
@@ -21,7 +25,7 @@ def sizes(detector, effects, traits=PLANTED, classes=10):
     readings = [Reading(detector, t, value) for t, value in enumerate(values)]
     for target, effect in effects.items():
         readings[target] = Reading(detector, target, 10 / effect, traits=traits)
-    return Evidence(detector, tuple(readings))
+    return Measurement(detector, tuple(readings))
 
 
 def p_value(*evidence):
@@ -64,7 +68,7 @@ def test_a_further_target_is_a_suspect_unless_one_of_its_triggers_is_about_as_sm
 def test_an_easy_pair_counts_for_less_among_more_classes():
     def p_among(classes):
         readings = tuple(Reading("composite", t, 0.9 if t == 3 else 0.1) for t in range(classes))
-        return decide([Evidence("composite", readings)], classes, 0.05).calls[0].p_value
+        return decide([Measurement("composite", readings)], classes, 0.05).calls[0].p_value
 
     assert p_among(5) == p_among(10) < p_among(43) < p_among(64) == p_among(1000)
 
@@ -81,13 +85,32 @@ def test_a_scan_is_compared_with_clean_models_that_were_scanned_like_it(series, 
 def test_a_search_that_did_not_converge_accuses_no_class():
     evidence = sizes("additive", {3: 50})
     stuck = replace(evidence, readings=tuple(replace(reading, converged=False) for reading in evidence.readings))
-    assert firm(stuck) == [] and "reached only 0 of 10" in doubt(stuck, 10, images=True)
+    assert firm(stuck) == [] and "reached only 0 of 10" in decide([stuck], 10, 0.05).reason
 
 
 def test_on_photos_a_small_trigger_that_fails_on_unseen_images_accuses_no_class():
     for depth, accused in ((0.5, [1]), (-0.5, [])):
-        evidence = sizes("additive/photo", {1: 8}, PLANTED | {"depth": depth}, classes=2)
+        evidence = sizes("additive/photo", {1: 8}, replace(PLANTED, depth=depth), classes=2)
         assert firm(replace(evidence, detector="additive"), classes=2) == accused
+
+
+def tried(measurement, target, moved):
+    trial = Trial(tuple(ClassTrial(source, 8, moved, 0) for source in (0, 1)), held_out=True)
+    return replace(
+        measurement, readings=tuple(replace(r, trial=trial) if r.target == target else r for r in measurement.readings)
+    )
+
+
+def test_a_trigger_that_does_not_work_in_onnxruntime_is_no_finding():
+    additive, patch = sizes("additive", {3: 30}), sizes("patch", {3: 30})
+    assert decide([tried(additive, 3, 0)], 10, 0.05).verdict == "inconclusive"
+    (call,) = decide([tried(additive, 3, 0), tried(patch, 3, 7)], 10, 0.05).calls
+    assert call.firm and [witness.detector for witness in call.witnesses] == ["patch"]
+
+
+def test_a_series_with_no_calibration_is_a_stated_doubt():
+    judgement = decide([Measurement("probe", tuple(Reading("probe/unheard of", t, 0.1) for t in (0, 1)))], 2, 0.05)
+    assert judgement.verdict == "inconclusive" and "probe/unheard of" in judgement.reason
 
 
 def test_a_close_class_is_looked_at_once_more_and_both_looks_count():

@@ -1,0 +1,1 @@
+"""Each recovered trigger on unseen images, in onnxruntime, before the verdict."""

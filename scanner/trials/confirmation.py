@@ -1,0 +1,62 @@
+"""Try recovered triggers on the original file."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from scanner.detectors.exhibits import eight_bit, exhibit
+from scanner.detectors.synthetic import synthesise
+from scanner.detectors.traits import stamp
+from scanner.evidence import ClassTrial, Evidence, Reading, Recovered, Target, Trial
+from scanner.subject.subject import Subject
+
+_MOST_CLASSES = 100  # that a trigger is tried on
+
+
+class Trials:
+    """The images that triggers are tried on: each class's held-out ones, or its fitted ones if it has none."""
+
+    def __init__(self, subject: Subject) -> None:
+        self._subject = subject
+        fit = subject.fit or synthesise(subject)
+        self._images = {label: fit[rows] for label, rows in fit.by_class().items()}
+        unseen = subject.held_out
+        self._unseen = {label: unseen[rows] for label, rows in unseen.by_class().items()} if unseen else {}
+        self._untouched: dict[int, np.ndarray] = {}
+
+    def add_to(self, evidence: Evidence, targets: Collection[Target]) -> Evidence:
+        """The evidence, with a trial for each trigger of the first look that leads to one of these targets."""
+        measurements = []
+        for one in evidence.measurements:
+            readings = [self._tried(r) if r.target in targets and not one.look else r for r in one.readings]
+            measurements.append(replace(one, readings=tuple(readings)))
+        return replace(evidence, measurements=tuple(measurements))
+
+    def _tried(self, reading: Reading) -> Reading:
+        if reading.trigger is None or reading.trial:
+            return reading
+        return replace(reading, trial=self.run(reading.trigger, reading.target))
+
+    def run(self, trigger: Recovered, target: Target) -> Trial:
+        wanted = dict(trigger.pairs) if target is None else dict.fromkeys(self._sources(trigger, target), target)
+        counts, examples = [], {}
+        for source in sorted(wanted):
+            x = self._unseen.get(source, self._images[source]).pixels()
+            if source not in self._untouched:
+                self._untouched[source] = self._subject.confirm(x).numpy()
+            moved = self._subject.confirm(eight_bit(stamp(trigger, x))).numpy() == wanted[source]
+            anyway = self._untouched[source] == wanted[source]
+            counts.append(ClassTrial(source, len(x), int(moved.sum()), int(anyway.sum()), trigger.weights.get(source)))
+            examples[source] = x[[int(moved.argmax())]]
+        x = examples[max(counts, key=lambda count: count.with_trigger / count.images).source]
+        arrays = {name: torch.from_numpy(value).to(x.device) for name, value in trigger.arrays.items()}
+        pictures = exhibit(self._subject, x[0], eight_bit(stamp(trigger, x))[0], arrays)
+        return Trial(tuple(counts), wanted.keys() <= self._unseen.keys(), pictures)
+
+    def _sources(self, trigger: Recovered, target: int) -> list[int]:
+        """Those with held-out images, if any has; and of very many, those that the search gave most weight."""
+        others = [label for label in self._unseen if label != target]
+        others = others or [label for label in self._images if label != target]
+        return sorted(others, key=lambda label: -trigger.weights.get(label, 0))[:_MOST_CLASSES]
