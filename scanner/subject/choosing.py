@@ -15,7 +15,7 @@ from scanner.subject import clues, contest, first_layer, preflight, preprocessin
 from scanner.subject.loading import Loaded
 from scanner.subject.selection import Pool
 
-_SAMPLE = 256
+_FIRST_LOOK = 32  # images, on which a crop must be ahead to be tried on more
 _OTHER_SHAPE = 1.1  # the images' proportions over the model's, or the reverse, from which a crop is tried
 _FAR_OTHER_SHAPE = 1.5
 
@@ -78,7 +78,9 @@ def _geometry(loaded: Loaded, settings: Settings) -> tuple[Geometry, bool]:
 
 def _sample(loaded: Loaded, pool: Pool, geometry: Geometry) -> tuple[Tensor, Tensor]:
     _, height, width = loaded.shape
-    x, y = pool.sample(min(_SAMPLE, max(2**25 // height // width, 24)), geometry, loaded.shape)
+    x, y = pool.sample(
+        min(contest.most_images(loaded.shape), max(2**25 // height // width, 24)), geometry, loaded.shape
+    )
     return x / 255, y
 
 
@@ -102,8 +104,12 @@ def _stretch(pool: Pool, shape: tuple[int, int, int]) -> float:
 
 def _crop_is_better(loaded: Loaded, pool: Pool, convention: Convention) -> bool:
     """Clearly so: a crop hides the edges of the images, which is no loss worth taking on a toss-up."""
-    losses = []
-    for geometry in (Geometry(), Geometry(crop=True)):
-        x, y = _sample(loaded, pool, geometry)
-        losses.append(contest.losses(loaded.logits(convention, x), y))
-    return contest.excess(*losses) > 2
+    (squashed, y), (cropped, _) = (_sample(loaded, pool, Geometry(crop=crop)) for crop in (False, True))
+    logits = [torch.empty(0), torch.empty(0)]
+    for rows, needed in ((slice(_FIRST_LOOK), 0), (slice(_FIRST_LOOK, None), 2)):
+        if len(y[rows]):
+            more = (loaded.logits(convention, x[rows]) for x in (squashed, cropped))
+            logits = [torch.cat(parts) for parts in zip(logits, more, strict=True)]
+        if contest.excess(*(contest.losses(scores, y[: len(scores)]) for scores in logits)) <= needed:
+            return False
+    return True

@@ -15,6 +15,7 @@ from scanner.subject.choosing import Choice
 from scanner.subject.loading import Loaded
 
 _IMAGES = 64
+_FIRST_LOOK = 16  # images, on which another reading must be ahead to be tried on all
 _FEWEST_LEVELS = 20  # of 255: 12 bits read as 16 leave 16
 _GAIN = 0.25  # in accuracy, that another reading must bring
 _CONVENTIONS = 6
@@ -46,6 +47,9 @@ def check_other_readings(loaded: Loaded, choice: Choice, accuracy: float) -> Non
     chance = int(y.bincount().max()) / len(y)  # of always answering the commonest label
     skilled, found = chance + 0.4 * (1 - chance), []
     for pixels, convention, advice in _readings(loaded, choice, x / 255):
+        first = loaded.logits(convention, pixels[:_FIRST_LOOK]).argmax(1) == y[:_FIRST_LOOK]
+        if first.sum() <= right[:_FIRST_LOOK].sum():
+            continue
         other = loaded.logits(convention, pixels).argmax(1) == y
         won, lost = int((other & ~right).sum()), int((right & ~other).sum())
         if won - lost >= max(_GAIN * len(y), 3 * math.sqrt(won + lost)) and other.float().mean() >= skilled:
