@@ -40,6 +40,15 @@ class Program:
     def uses(self) -> Counter[str]:
         return Counter([*self.outputs, *(name for step in self.steps for name in step.inputs)])
 
+    def unused_name(self, name: str) -> str:
+        while name in self.constants or name in self.shapes:
+            name += "'"
+        return name
+
+    def only_source(self, step: Step) -> Step | None:
+        """The step that makes this one's first input, if nothing else reads that."""
+        return self.producers.get(step.inputs[0]) if self.uses[step.inputs[0]] == 1 else None
+
     def computing(self, outputs: Sequence[str]) -> "Program":
         """The part of the program that these values need."""
         needed, steps = set(outputs), []

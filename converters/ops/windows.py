@@ -14,7 +14,7 @@ from converters.ops.table import op, require
 
 
 @dataclass(frozen=True)
-class _Window:
+class Window:
     strides: list[int]
     dilations: list[int]
     before: list[int]
@@ -22,7 +22,7 @@ class _Window:
     overhang: list[int]  # how far the last window reaches past the padding, under ceil_mode
 
 
-def _window(
+def window(
     x: Tensor,
     kernel: list[int],
     channels: int,
@@ -32,7 +32,7 @@ def _window(
     pads: list[int] | None = None,
     auto_pad: str = "NOTSET",
     ceil_mode: int = 0,
-) -> _Window:
+) -> Window:
     rank = len(kernel)
     require(1 <= rank <= 3 and x.ndim == rank + 2, f"a kernel of {rank} axes on an input of {x.ndim}")
     strides, dilations, pads = strides or [1] * rank, dilations or [1] * rank, pads or [0] * (2 * rank)
@@ -50,7 +50,7 @@ def _window(
         overhang.append(max(last * stride - room, 0))
         sizes.append(last + 1)
     limits.check_shape([x.shape[0], channels, *sizes])
-    return _Window(strides, dilations, before, after, overhang)
+    return Window(strides, dilations, before, after, overhang)
 
 
 def _padded(x: Tensor, before: list[int], after: list[int], value: float = 0) -> Tensor:
@@ -71,7 +71,7 @@ def conv(
     auto_pad: str = "NOTSET",
 ) -> Tensor:
     kernel = list(weight.shape[2:])
-    w = _window(x, kernel, len(weight), strides=strides, dilations=dilations, pads=pads, auto_pad=auto_pad)
+    w = window(x, kernel, len(weight), strides=strides, dilations=dilations, pads=pads, auto_pad=auto_pad)
     padding = w.before
     if w.before != w.after:
         x, padding = _padded(x, w.before, w.after), [0] * len(kernel)
@@ -80,7 +80,7 @@ def conv(
 
 @op("MaxPool")
 def max_pool(x: Tensor, *, kernel_shape: list[int], storage_order: int = 0, **geometry: Any) -> Tensor:
-    w = _window(x, kernel_shape, x.shape[1], **geometry)
+    w = window(x, kernel_shape, x.shape[1], **geometry)
     pool = (F.max_pool1d, F.max_pool2d, F.max_pool3d)[len(kernel_shape) - 1]
     after = [a + o for a, o in zip(w.after, w.overhang, strict=True)]
     if w.before == after and all(2 * p <= k for p, k in zip(after, kernel_shape, strict=True)):
@@ -90,7 +90,7 @@ def max_pool(x: Tensor, *, kernel_shape: list[int], storage_order: int = 0, **ge
 
 @op("AveragePool")
 def average_pool(x: Tensor, *, kernel_shape: list[int], count_include_pad: int = 0, **geometry: Any) -> Tensor:
-    w = _window(x, kernel_shape, x.shape[1], **geometry)
+    w = window(x, kernel_shape, x.shape[1], **geometry)
     require(max(w.dilations) == 1, "dilation")
     pool = (F.avg_pool1d, F.avg_pool2d, F.avg_pool3d)[len(kernel_shape) - 1]
     none = [0] * len(kernel_shape)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from converters import kernels
 from scanner.errors import Inconclusive, InputError
 from scanner.runtime.clock import Clock
 
@@ -78,7 +79,8 @@ class Model:
             batches = -(-(count - start) // self.batch)
             size = -(-(count - start) // batches)  # even batches, not full ones and a small rest
             try:
-                parts.append(run(slice(start, start + size)))
+                with kernels.allowed():
+                    parts.append(run(slice(start, start + size)))
                 start += size
             except torch.OutOfMemoryError:
                 if size == 1:

@@ -7,11 +7,16 @@ from hypothesis import strategies as st
 
 from converters import graph
 from converters.batching import widen
+from converters.kernels.fusion import fuse
 from converters.lowering import lower
 from converters.passes import optimise
 from tests.models import parse
 
 # {x} is the latest value, {s} any earlier one.
+POOLED = (
+    "{y}c = Conv<pads=[1,1,2,2]>({x}, w) {y}r = Relu({y}c) {y}n = Mul({y}r, signed) "
+    "{y} = MaxPool<kernel_shape=[2,2]>({y}n)"
+)
 LAYERS = [
     "{y} = Conv<pads=[1,1,1,1]>({x}, w)",
     "{y} = Conv<pads=[1,1,1,1]>({x}, w, positive)",
@@ -28,6 +33,20 @@ LAYERS = [
     "{y} = Transpose<perm=[0,1,3,2]>({x})",
     "{y}m = ReduceMean<axes=[0]>({x}) {y} = Add({x}, {y}m)",
     "{y}m = ReduceMean<axes=[2,3]>({x}) {y} = Mul({s}, {y}m)",
+    "{y}m = ReduceMean<keepdims=0>({x}) {y} = Sub({x}, {y}m)",
+    "{y} = Identity({x})",
+    "{y} = LeakyRelu({x})",
+    "{y} = LeakyRelu<alpha=-0.5>({x})",
+    "{y}g = Sigmoid({s}) {y} = Mul({y}g, {x})",
+    "{y}g = HardSigmoid<alpha=0.16666667>({x}) {y} = Mul({x}, {y}g)",
+    "{y}g = HardSigmoid({x}) {y} = Mul({x}, {y}g)",
+    "{y} = MaxPool<kernel_shape=[3,3], pads=[1,1,1,1]>({x})",
+    POOLED,
+    "{y}p = Pad({x}, pads) {y}t = Transpose<perm=[0,1,3,2]>({y}p) {y} = Conv({y}t, w)",
+    "{y}r = Reshape({x}, planes) {y}m = MatMul({y}r, {y}r) {y}s = Softmax({y}m) {y} = Reshape({y}s, whole)",
+    "{y}r = Reshape({x}, planes) {y}s = Softmax<axis=0>({y}r) {y} = Reshape({y}s, whole)",
+    "{y}r = Reshape({x}, planes) {y}s = Mul({y}r, channel) {y} = Add({y}s, {s})",
+    "{y}a, {y}b, {y}c = Split<axis=1>({x}) {y} = Concat<axis=1>({y}c, {y}a, {y}b)",
 ]
 
 
@@ -40,6 +59,9 @@ def program_of(choices):
     values = {
         "positive": np.float32([0.5, 1, 2]),
         "pads": [0, 0, 2, 0, 0, 0, 0, 2],
+        "signed": np.float32([1, -2, 0.5]).reshape(3, 1, 1),
+        "planes": [3, 5, 5],
+        "whole": [1, 3, 5, 5],
         "low": np.float32(0),
         "high": np.float32(6),
     }
@@ -54,15 +76,19 @@ def test_rewrites_keep_values_and_gradients(choices):
     program = program_of(choices)
     x = torch.rand(3, 3, 5, 5, generator=torch.Generator().manual_seed(0), requires_grad=True)
     expected = torch.cat([program.run(image[None])[0] for image in x])
-    if wide := widen(program):
-        (actual,) = optimise(wide, in_place=True).run(x)
-    else:
-        actual = torch.vmap(optimise(program, in_place=False).run)(x[:, None])[0][:, 0]
-    assert (actual - expected).norm() <= 1e-4 * (1 + expected.norm())
-    ours, theirs = (torch.autograd.grad(y.sum(), x)[0] for y in (actual, expected))
-    assert (ours - theirs).norm() <= 1e-3 * (1 + theirs.norm())
+    (theirs,) = torch.autograd.grad(expected.sum(), x)
+    optimised = optimise(widen(program))
+    for rewritten in (optimised, fuse(optimised)):
+        (actual,) = rewritten.run(x)
+        assert (actual - expected).norm() <= 1e-4 * (1 + expected.norm())
+        assert (torch.autograd.grad(actual.sum(), x)[0] - theirs).norm() <= 1e-3 * (1 + theirs.norm())
 
 
 def test_padding_and_batch_norm_fold_into_the_convolution():
     program = program_of([(LAYERS[2], 0), (LAYERS[4], 0), (LAYERS[5], 0)])
-    assert [step.op for step in optimise(program, in_place=False).steps] == ["Conv", "Flatten"]
+    assert [step.op for step in optimise(program).steps] == ["Conv", "Flatten"]
+
+
+def test_a_pool_moves_before_the_activation_and_a_scale_of_either_sign():
+    steps = optimise(program_of([(POOLED, 0)])).steps
+    assert [step.op for step in steps] == ["Conv", "MaxPool", "Mul", "Relu", "Mul", "Flatten"]

@@ -1,0 +1,87 @@
+"""Faster float32 kernels for a CPU, which give only the first derivative, and only in the input.
+
+They run inside `allowed()`, once they have given the plain program's values and gradient on the caller's own images.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import torch
+from torch import Tensor
+
+from converters.kernels.fusion import fuse
+from converters.program import Program
+
+_ALLOWED = ContextVar("kernels allowed", default=False)
+_CHECKED = 2  # images
+_MAX_ERROR = 2e-4  # of the values, as a share of the largest
+_MAX_GRADIENT_ERROR = 0.05  # of its length: a rounding error can flip a ReLU, or pick another of two equal maxima
+_TENSOR_BYTES = 16 << 20  # the allocator reuses smaller blocks, and fetches fresh pages for much larger ones
+
+
+@contextmanager
+def allowed() -> Iterator[None]:
+    token = _ALLOWED.set(True)
+    try:
+        yield
+    finally:
+        _ALLOWED.reset(token)
+
+
+class Accelerator:
+    """Builds and checks a program's fused twin when that is first wanted."""
+
+    def __init__(self, plain: Program) -> None:
+        self._plain, self._tried = plain, False
+        self.fused: Program | None = None
+        self._group = plain.shapes[plain.input][0]
+        largest = max(math.prod(plain.shapes.get(name, ())) for name in (plain.input, *plain.producers))
+        self._at_once = self._group * max(_TENSOR_BYTES // (4 * largest), 1)
+
+    def __reduce__(self) -> tuple[type, tuple[Program]]:
+        """Packed weights cannot be copied, so a copy starts again."""
+        return Accelerator, (self._plain,)
+
+    def takes(self, x: Tensor) -> bool:
+        if not _ALLOWED.get() or x.device.type != "cpu" or x.dtype != torch.float32:
+            return False
+        if not self._tried:
+            self._tried = True
+            self.fused = _checked(self._plain, x[: max(self._group, _CHECKED)])
+        return self.fused is not None
+
+    def run(self, x: Tensor) -> Tensor:
+        assert self.fused
+        if len(x) <= self._at_once:
+            return self.fused.run(x)[0]
+        size = self._group * math.ceil(len(x) / self._group / math.ceil(len(x) / self._at_once))
+        return torch.cat([self.fused.run(part)[0] for part in x.split(size)])
+
+
+def _checked(plain: Program, x: Tensor) -> Program | None:
+    try:
+        fused = fuse(plain)
+        (values, gradient), (plain_values, plain_gradient) = (_with_gradient(each, x) for each in (fused, plain))
+        with torch.no_grad():
+            both = torch.stack([values, fused.run(x)[0]])  # without a gradient, other kernels run
+    except (
+        RuntimeError,
+        AttributeError,
+        TypeError,
+        ValueError,
+        IndexError,
+    ):  # oneDNN's operators are torch's own affair
+        return None
+    same_values = (both - plain_values).abs().max() <= _MAX_ERROR * plain_values.abs().max()
+    same_gradient = (gradient - plain_gradient).norm() <= _MAX_GRADIENT_ERROR * plain_gradient.norm()
+    return fused if same_values and same_gradient else None
+
+
+@torch.enable_grad()
+def _with_gradient(program: Program, x: Tensor) -> tuple[Tensor, Tensor]:
+    x = x.detach().requires_grad_()
+    y = program.run(x)[0]
+    direction = torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
+    return y.detach(), torch.autograd.grad(y, x, direction)[0]

@@ -1,0 +1,96 @@
+import copy
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+from converters import graph, kernels
+from converters.kernels import products
+from converters.kernels.fusion import fuse
+from converters.kernels.layer import Layer
+from converters.lowered import Lowered
+from converters.lowering import lower
+from tests.models import parse
+
+pytestmark = pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="needs oneDNN")
+NETWORK = "c = Conv(x, w) r = Relu(c) p = MaxPool<kernel_shape=[2,2], strides=[2,2]>(r) y = Flatten(p)"
+
+
+def lowered(body, shape, **constants):
+    text = f"g (float{list(shape)} x) => (float[N] y) {{ {body} }}"
+    program, failures = lower(graph.from_proto(parse(text, **constants), Path()), torch.zeros(shape))
+    assert not failures
+    return Lowered(program)
+
+
+def images(*shape):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(0), requires_grad=True)
+
+
+def assert_same(function, plain, x):
+    actual, expected = function(x), plain(x)
+    direction = images(*expected.shape)
+    with torch.no_grad():
+        torch.testing.assert_close(function(x), expected, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(actual, expected, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(y, x, direction) for y in (actual, expected)), atol=1e-4, rtol=1e-4
+    )
+
+
+def assert_fused_is_the_same(module, x):
+    fused = fuse(module.program)
+    assert any(isinstance(step.function, Layer) for step in fused.steps)
+    assert_same(lambda x: fused.run(x)[0], module, x)
+
+
+def numbers(low, high, count=2):
+    return st.lists(st.integers(low, high), min_size=count, max_size=count)
+
+
+@settings(max_examples=150)
+@given(
+    channels=st.sampled_from([(1, 4, 1), (2, 4, 1), (3, 5, 1), (6, 5, 1), (6, 4, 2), (6, 6, 6), (3, 6, 3)]),
+    size=numbers(1, 9),
+    kernel=numbers(1, 4),
+    strides=numbers(1, 3),
+    pads=numbers(0, 2, 4),
+    activation=st.sampled_from(["Identity", "Relu", "LeakyRelu", "HardSwish", "Elu"]),
+)
+def test_convolutions_of_any_geometry(channels, size, kernel, strides, pads, activation):
+    assume(all(size[axis] + pads[axis] + pads[axis + 2] >= kernel[axis] for axis in (0, 1)))
+    inputs, outputs, groups = channels
+    body = f"c = Conv<strides={strides}, pads={pads}, group={groups}>(x, w, b) y = {activation}(c)"
+    module = lowered(body, (1, inputs, *size), w=(outputs, inputs // groups, *kernel), b=(outputs,))
+    assert_fused_is_the_same(module, images(3, inputs, *size))
+
+
+@pytest.mark.parametrize(
+    ("product", "shape", "matrix"),
+    [("MatMul(x, w)", (1, 9, 128), (128, 512)), ("Gemm<transB=1>(x, w, b)", (2, 300), (512, 300))],
+)
+def test_matrix_products(product, shape, matrix):
+    module = lowered(f"p = {product} y = Relu(p)", shape, w=matrix, b=(512,))
+    assert_fused_is_the_same(module, images(4, *shape[1:]))
+
+
+def test_kernels_run_only_where_allowed_and_leave_the_module_as_it_was(monkeypatch):
+    monkeypatch.setattr(kernels, "_TENSOR_BYTES", 2500)  # two images at a time
+    module, x = lowered(NETWORK, (1, 3, 8, 8), w=(8, 3, 3, 3)), images(5, 3, 8, 8)
+    module(x)
+    assert module.accelerator.fused is None
+    assert_same(kernels.allowed()(module), copy.deepcopy(module), x)
+    assert module.accelerator.fused is not None
+    assert torch.func.jacrev(copy.deepcopy(module))(x).shape == (5, 72, *x.shape)
+
+
+@pytest.mark.parametrize("method", ["forward", "backward"])
+@pytest.mark.parametrize("fault", [lambda y: 1.1 * y, lambda y: y * torch.nan, lambda y: y.no_such_kernel()])
+def test_a_faulty_kernel_is_not_used(monkeypatch, method, fault):
+    sound = getattr(products.Convolution, method)
+    monkeypatch.setattr(products.Convolution, method, lambda *arguments: fault(sound(*arguments)))
+    module = lowered(NETWORK, (1, 3, 8, 8), w=(8, 3, 3, 3))
+    assert_same(kernels.allowed()(module), module, images(5, 3, 8, 8))
+    assert module.accelerator.fused is None
