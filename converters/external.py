@@ -1,5 +1,6 @@
 """Weights stored beside the model. Their paths come from the file, so each one is checked."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
 
@@ -7,6 +8,7 @@ import numpy as np
 import onnx
 from google.protobuf.message import Message
 
+from converters import limits, paths
 from converters.errors import ModelError
 
 _FIX = "Export the model again, with its data file beside it."
@@ -30,7 +32,13 @@ def locations(model: onnx.ModelProto) -> list[str]:
 
 def data_files(model: onnx.ModelProto, path: Path) -> dict[str, Path]:
     """Check every reference to external data, and return the real files by their stated names, in order."""
-    return dict(sorted({_location(tensor): _locate(tensor, path)[0] for tensor in _outside(model)}.items()))
+    outside = _outside(model)
+    files = {_location(tensor): _locate(tensor, path)[0] for tensor in outside}
+    # Checked here, before anything is hashed. A file is hashed, and so counted, once for each of its names.
+    on_disk = sum(file.stat().st_size for file in files.values())
+    as_floats = sum(4 * math.prod(tensor.dims[: limits.RANK]) for tensor in outside)
+    limits.check("the size of the weights in bytes", max(on_disk, as_floats), limits.STORED_BYTES)
+    return dict(sorted(files.items()))
 
 
 def read(tensor: onnx.TensorProto, path: Path, size: int) -> np.ndarray:
@@ -66,7 +74,7 @@ def _locate(tensor: onnx.TensorProto, path: Path) -> tuple[Path, int, int]:
     entries, location = _entries(tensor), _location(tensor)
     about = f"external data {location!r}"
     try:
-        file = (path.parent / location).resolve(strict=True)
+        file = (path.parent / paths.native(location)).resolve(strict=True)
     except (OSError, ValueError, RuntimeError) as error:
         raise ModelError(f"{about} is missing. Put that file beside the model.") from error
     if not file.is_relative_to(path.parent.resolve()) and not _is_hub_blob(file, path):

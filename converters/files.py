@@ -1,46 +1,114 @@
 """Open a model file, and say what it is when it is not ONNX. Nothing is ever unpickled."""
 
 import hashlib
+import os
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import onnx
 from google.protobuf.message import DecodeError
 
-from converters import external, limits
-from converters.errors import ModelError
-from converters.other_formats import OTHER_FORMATS
+from converters import external, limits, paths
+from converters.errors import ChangedError, ModelError
+from converters.other_formats import ARCHIVE, OTHER_FORMATS, described, is_archive
+
+if TYPE_CHECKING:
+    from onnxruntime import SessionOptions
 
 _PROTOBUF_BYTES = 2 << 30
+
+
+@dataclass(frozen=True)
+class Digests:
+    whole: str  # of the file, followed by its external data files in order of name
+    by_name: dict[str, str]  # of each of these files
 
 
 @dataclass(frozen=True)
 class ModelFile:
     """A file that has been read and parsed, so that nothing needs to do either again."""
 
-    path: Path
+    named: Path  # as it was given, made absolute
+    path: Path  # in its real folder, so that a link that is redirected for a while cannot bring other weights
     proto: onnx.ModelProto
     data: dict[str, Path]  # its external data files, by their stated names
     _hash: "hashlib._Hash"  # of the file alone
+    _stamps: dict[Path, paths.Stamp]  # from before anything was read
 
     @cached_property
+    def digests(self) -> Digests:
+        return self._digests(self._hash)
+
+    @property
     def sha256(self) -> str:
-        """Of the file, followed by its external data files in order of name."""
-        sha = self._hash.copy()
-        for name in self.data.values():
-            with name.open("rb") as file:
-                while block := file.read(1 << 20):
-                    sha.update(block)
-        return sha.hexdigest()
+        return self.digests.whole
+
+    def check_in_place(self) -> None:
+        """A quick check that each path still leads to the file that was opened, and that nothing wrote to it."""
+        for path, before in self._stamps.items():
+            if paths.stamp(path) != before:
+                raise ChangedError(path.name)
+
+    def check_unchanged(self) -> None:
+        """Also hash the files again: a file system's clock can be too coarse to show a write."""
+        self.check_in_place()
+        again = self._digests(hashlib.sha256(_read(self.path)))
+        for name, before in self.digests.by_name.items():
+            if again.by_name[name] != before:
+                raise ChangedError(name)
+
+    @contextmanager
+    def for_onnxruntime(self, options: "SessionOptions") -> Iterator[bytes]:
+        """The model to make a session of, with these options, inside the block.
+
+        Given a path, onnxruntime would read whatever is there by now. It also refuses paths that are not UTF-8,
+        and some links of the Hugging Face cache.
+        """
+        buffers = {name: np.memmap(file, np.uint8, "c") for name, file in self.data.items() if file.stat().st_size}
+        if self.data:
+            sizes = [len(buffer) for buffer in buffers.values()]
+            options.add_external_initializers_from_files_in_memory(list(buffers), list(buffers.values()), sizes)
+            # For tensors that it will not take from memory. It would look for them in the current folder.
+            folder: Any = os.fsencode(self.path.parent)
+            options.add_session_config_entry("session.model_external_initializers_file_folder_path", folder)
+        self.check_in_place()
+        yield self.proto.SerializeToString()
+
+    def _digests(self, own: "hashlib._Hash") -> Digests:
+        whole, by_name = own.copy(), {self.path.name: own.hexdigest()}
+        for name, path in self.data.items():
+            one = hashlib.sha256()
+            try:
+                with path.open("rb") as file:
+                    while block := file.read(1 << 20):
+                        whole.update(block)
+                        one.update(block)
+            except OSError as error:
+                raise ModelError(f"cannot read external data {name!r}: {error.strerror}. Check that file.") from error
+            by_name[name] = one.hexdigest()
+        self.check_in_place()
+        return Digests(whole.hexdigest(), by_name)
 
 
 def open_model(path: Path) -> ModelFile:
     """Parse the file and check where its external data is, leaving that unread."""
+    named = path.absolute()
+    stamps = {named: paths.stamp(named)}
+    with suppress(OSError, RuntimeError):  # reading says what is wrong with the path
+        path = named.parent.resolve(strict=True) / named.name
     content = _read(path)
     proto = _parse(path, content)
-    return ModelFile(path, proto, external.data_files(proto, path), hashlib.sha256(content))
+    data = external.data_files(proto, path)
+    for name in data:
+        stated = path.parent / paths.native(name)
+        stamps.setdefault(stated, paths.stamp(stated))
+    return ModelFile(named, path, proto, data, hashlib.sha256(content), stamps)
 
 
 def read_model(path: Path) -> onnx.ModelProto:
@@ -49,9 +117,9 @@ def read_model(path: Path) -> onnx.ModelProto:
 
 
 def digest(path: Path) -> str | None:
-    """SHA-256 of a file that could not be opened as a model, if it can be read at all."""
+    """SHA-256 of a file that could not be opened as a model, if it can be read and is not too large for one."""
     try:
-        if not path.is_file():
+        if not path.is_file() or path.stat().st_size >= _PROTOBUF_BYTES:
             return None
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
@@ -93,6 +161,8 @@ def _refuse_by_header(path: Path, head: bytes) -> None:
         raise ModelError("this is a Git LFS pointer, not the model. Run `git lfs pull`.")
     if head.lstrip()[:9].lower().startswith((b"<!doctype", b"<html")):
         raise ModelError("this is a web page, not a model. Download the raw file.")
+    if is_archive(path.name) and not head.startswith(b"\x08"):
+        raise ModelError(f"this is {ARCHIVE}")
     if path.suffix.lower() != ".pb" and not head.startswith(b"\x08"):  # ONNX starts with its ir_version
         _refuse_format(path.suffix.lower())
     for magic, suffix in ((b"PK\x03\x04", ".pt"), (b"\x80", ".pkl"), (b"\x89HDF", ".h5")):
@@ -102,8 +172,7 @@ def _refuse_by_header(path: Path, head: bytes) -> None:
 
 def _refuse_format(suffix: str) -> None:
     if suffix in OTHER_FORMATS:
-        what, how = OTHER_FORMATS[suffix]
-        raise ModelError(f"this is {what}, which is never loaded. Export it to ONNX with {how}.")
+        raise ModelError(f"this is {described(suffix)}")
 
 
 def precision(model: onnx.ModelProto) -> str:

@@ -31,4 +31,6 @@ def explain(error: Exception) -> str:
         return "the scan ran out of memory. Use a larger machine, or fewer --jobs."
     if os.environ.get("LRED_DEBUG"):
         traceback.print_exception(error)
+    if isinstance(error, ImportError):
+        return f"an import failed ({first_line(error)}). Check PYTHONPATH, or install lred-scanner again."
     return f"internal fault ({type(error).__name__}: {first_line(error)}). Run with LRED_DEBUG=1 and report it."

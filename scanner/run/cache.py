@@ -1,24 +1,23 @@
 """Finished reports, one file each, named by everything that the result depends on."""
 
+import base64
 import hashlib
 import json
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from pydantic import ConfigDict, TypeAdapter
 
-from scanner.inputs.text import read_text
 from scanner.report import SCHEMA_VERSION, ModelReport
 from scanner.run.writing import write_atomically
 from scanner.settings import Settings
 from scanner.subject.sources import Sources
 
-_CODEC = TypeAdapter(list[ModelReport], config=ConfigDict(ser_json_bytes="base64", val_json_bytes="base64"))
+_CODEC = TypeAdapter(list[ModelReport], config=ConfigDict(val_json_bytes="base64"))
 
 
 def entry(folder: Path, base: ModelReport, sources: Sources, settings: Settings) -> Path:
     """The key has the contents of files, not their paths, so a copied or renamed model is still known."""
-    texts = [settings.labels, sources.sidecar.preprocessor, sources.sidecar.config]
     images = sources.images
     key = [
         SCHEMA_VERSION,
@@ -26,17 +25,10 @@ def entry(folder: Path, base: ModelReport, sources: Sources, settings: Settings)
         base.versions,
         replace(settings, images=None, labels=None, timeout=None, threads=None).as_dict(),
         images and [images.sha256, images.notes, images.order, images.empty],
-        [_content(Path(text)) if text else None for text in texts],
+        [text and [text.path.suffix, text.content] for text in sources.texts],
         _code(),
     ]
     return folder / f"{hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()}.json"
-
-
-def _content(path: Path) -> list[str]:
-    try:
-        return [path.suffix, read_text(path)]
-    except ValueError:
-        return ["unreadable"]  # the scan says why, if it matters
 
 
 def _code() -> str:
@@ -50,8 +42,8 @@ def _code() -> str:
 def load(file: Path) -> ModelReport | None:
     """A damaged entry is a miss."""
     try:
-        (report,) = _CODEC.validate_json(file.read_bytes())
-    except (OSError, ValueError):
+        (report,) = _CODEC.validate_python(json.loads(file.read_bytes()))
+    except (OSError, ValueError, RecursionError):
         return None
     return report
 
@@ -62,10 +54,15 @@ def store(file: Path, report: ModelReport) -> ModelReport:
         return report
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(file, _CODEC.dump_json([report]))
+        write_atomically(file, _encoded(report))
     except (OSError, ValueError):
         return replace(
             report,
             warnings=(*report.warnings, "The result was not cached. Give a writable --cache-dir, or --no-cache."),
         )
     return report
+
+
+def _encoded(report: ModelReport) -> bytes:
+    """Not with pydantic, whose JSON cannot hold the name of a file that is not UTF-8."""
+    return json.dumps([asdict(report)], default=lambda data: base64.urlsafe_b64encode(data).decode()).encode()

@@ -7,6 +7,7 @@ import time
 from collections.abc import Generator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from converters.errors import first_line
@@ -77,7 +78,7 @@ def _report(future: Any, job: Job) -> ModelReport:
 
 def _anchored(job: Job) -> Job:
     """A worker has another current folder."""
-    images, labels = (path and os.path.abspath(path) for path in (job.settings.images, job.settings.labels))
+    images, labels = (path and str(Path(path).absolute()) for path in (job.settings.images, job.settings.labels))
     return replace(job, settings=replace(job.settings, images=images, labels=labels))
 
 

@@ -8,8 +8,10 @@ from importlib import metadata
 from pathlib import Path
 from platform import python_version
 
+from converters.errors import ModelError
 from scanner.errors import explain
-from scanner.report import ModelReport, Verdict
+from scanner.report import FileDigest, ModelReport, Verdict
+from scanner.runtime import hardware
 from scanner.runtime.clock import Clock, Progress
 from scanner.settings import Settings
 from scanner.version import __version__
@@ -59,34 +61,38 @@ def run_job(job: Job, progress: Progress | None = None, slot: int = 0, threads: 
     `threads` says that this process is ours to tune. The imports are late so that a cached or
     unreadable model does not wait for torch.
     """
-    from converters import files
-    from scanner.run import cache, hub
-    from scanner.runtime import hardware
-    from scanner.subject.sources import gather
-
     path, settings, base = Path(job.path), job.settings, job.report("error", None)
     tell = progress or (lambda *_: None)
     try:
+        from converters import files
+        from scanner.run import cache, hub
+        from scanner.subject.sources import gather
+
         if hub.is_address(job.path):
             tell("downloading", 0, None)
             path = hub.download(job.path)
         tell("loading", 0, None)
         clock = Clock(settings.timeout, progress)
-        file = files.open_model(path)
-        base = replace(base, sha256=file.sha256)
+        try:
+            file = files.open_model(path)
+        except ModelError as error:
+            return replace(base, sha256=files.digest(path), reason=str(error))
+        digests = tuple(FileDigest(*each) for each in file.digests.by_name.items())
+        base = replace(base, sha256=file.sha256, files=digests)
         sources = gather(file, settings)
         entry = cache.entry(Path(job.cache), base, sources, settings) if job.cache else None
         if entry and (known := cache.load(entry)):
-            return job.adopt(known)
+            return job.adopt(replace(known, files=digests))
         from scanner import pipeline
 
         if threads:
             hardware.tune_process(settings.threads or threads)
         with _torch_threads(settings.threads):
             report = job.advised(pipeline.run(base, sources, settings, clock, slot))
+        sources.check_unchanged()
         return cache.store(entry, report) if entry else report
     except Exception as error:
-        return replace(base, sha256=base.sha256 or files.digest(path), reason=explain(error))
+        return replace(base, reason=explain(error))
 
 
 @contextmanager

@@ -1,10 +1,23 @@
 """The files that one scan depends on, each found and read once. Needs no torch, so the cache can use it."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
+from converters import paths
+from converters.errors import ChangedError
 from converters.files import ModelFile
 from scanner.inputs import candidates, sidecar
+from scanner.inputs.text import read_text
 from scanner.settings import Settings
+
+
+@dataclass(frozen=True)
+class Text:
+    """A file of labels or a config, as it was when the scan began."""
+
+    path: Path
+    stamp: paths.Stamp
+    content: str | None  # None if it cannot be read: the scan says why, if it matters
 
 
 @dataclass(frozen=True)
@@ -12,8 +25,30 @@ class Sources:
     model: ModelFile
     sidecar: sidecar.Sidecar
     images: candidates.Candidates | None
+    texts: tuple[Text | None, ...] = ()  # the labels and the two configs
+
+    def check_unchanged(self) -> None:
+        """Raises unless the files are still those that were hashed, so that the result is theirs."""
+        self.model.check_unchanged()
+        if self.images:
+            self.images.check_unchanged()
+        for text in filter(None, self.texts):
+            if _text(text.path) != text:
+                raise ChangedError(text.path.name)
+        if sidecar.find(self.model.named) != self.sidecar:
+            raise ChangedError(f"{sidecar.PREPROCESSOR} or {sidecar.CONFIG}")
 
 
 def gather(model: ModelFile, settings: Settings) -> Sources:
+    beside = sidecar.find(model.named)
+    texts = tuple(_text(Path(path)) if path else None for path in (settings.labels, beside.preprocessor, beside.config))
     images = candidates.draw(settings.images, settings.per_class, settings.seed) if settings.images else None
-    return Sources(model, sidecar.find(model.path), images)
+    return Sources(model, beside, images, texts)
+
+
+def _text(path: Path) -> Text:
+    stamp = paths.stamp(path)
+    try:
+        return Text(path, stamp, read_text(path))
+    except ValueError:
+        return Text(path, stamp, None)
