@@ -7,9 +7,16 @@ from pathlib import Path
 from PIL import Image
 from pydantic import TypeAdapter
 
-from scanner.report import Exhibit, Finding, Report
+from scanner.formats import FORMATS
+from scanner.report import Comparison, Coverage, Exhibit, Finding, Report, SkippedFile, TrialCounts
 
 STORED = Path(__file__).parent / "a699d39" / "report.json"
+FOR_PEOPLE = ["table", "html", "markdown", "sarif", "junit"]
+
+
+def text(name, *models, **run):
+    """A format's output, on one line."""
+    return " ".join(FORMATS[name].render(Report(models, **run)).split())
 
 
 def _exhibit():
@@ -26,3 +33,23 @@ CLEAN = replace(_OLD, path="a-clean.onnx", verdict="clean", findings=())
 SUSPECTED = replace(CLEAN, path="m.onnx", verdict="inconclusive", reason="too close to call: 7.", suspects=(PATCH,))
 GATE = Finding("graph", None, (), None, "A side path watches the input.", nodes=("gate (Where)",))
 ALL_TO_ALL = replace(PATCH, target_class=None, sources=(), pairs=tuple((y, (y + 1) % 10) for y in range(10)))
+
+# The same, with the fields that later releases fill in.
+COVERED = Coverage(("logits",), (), 10, (), ("graph", "additive", "patch"), ())
+BEYOND = Comparison("small networks", 40, 0, 6.5, 4.25, tuple(round(0.5 + (k / 21) ** 2, 2) for k in range(40)))
+TRIED = replace(PATCH, trigger="a 4x4 patch at the bottom right", trial=TrialCounts(72, 55, 1), comparison=BEYOND)
+EXPLAINED = replace(BACKDOORED, findings=(replace(ADDITIVE, trial=TrialCounts(72, 49, 1)), TRIED), coverage=COVERED)
+WEAKNESS = replace(TRIED, comparison=replace(BEYOND, as_strong=11, score=2.4))
+ASSURED = replace(CLEAN, coverage=COVERED, assurance="This scan finds 31 of 44 triggers planted in small networks.")
+WEAK = replace(ASSURED, path="weak.onnx", weaknesses=(WEAKNESS,))
+PARTIAL = replace(
+    ASSURED, path="partial.onnx", coverage=Coverage(("age",), ("mood",), 10, (3, 8), ("graph",), ("wave",))
+)
+IMAGELESS = replace(
+    ASSURED,
+    path="imageless.onnx",
+    images=None,
+    settings={**CLEAN.settings, "images": None},
+    coverage=replace(COVERED, classes_without_images=tuple(range(10))),
+)
+SKIPPED = (SkippedFile("best.pt", "it is a pickle"), SkippedFile("bert.onnx", "reads text", True))

@@ -1,7 +1,8 @@
-"""What the table and the HTML show of each detector: a chart if it saw something, and otherwise one line."""
+"""The details of each detector: a chart of the classes if it leads an account, and otherwise one line."""
 
 from dataclasses import dataclass
 
+from scanner.formats.accounts import every_account
 from scanner.formats.text import printable
 from scanner.report import ClassScore, DetectorReport, ModelReport
 
@@ -9,7 +10,7 @@ from scanner.report import ClassScore, DetectorReport, ModelReport
 @dataclass(frozen=True)
 class Chart:
     detector: DetectorReport
-    flagged: frozenset[int | None]  # the targets of its findings and suspects
+    flagged: frozenset[int | None]  # the targets of its findings, suspects and weaknesses
 
     @property
     def caption(self) -> str:
@@ -18,7 +19,7 @@ class Chart:
             parts.append(f"~ marks the {screened} of {len(self.detector.classes)} classes that were only screened")
         if self.detector.status != "done":
             parts.append("it was cut short")
-        return printable(f"{self.detector.name}: {'; '.join(parts)}")
+        return printable(f"{_name(self.detector)}: {'; '.join(parts)}")
 
     def rows(self, count: int) -> list[ClassScore]:
         """The flagged classes and the `count` most suspicious, in class order."""
@@ -33,18 +34,14 @@ class Chart:
 
 
 def charts(model: ModelReport) -> list[Chart]:
-    found = []
-    for detector in model.detectors:
-        targets = _targets(model, detector)
-        if targets and detector.classes:
-            found.append(Chart(detector, targets))
-    return found
+    leaders = {(account.strongest.detector, account.output) for account in every_account(model)}
+    return [Chart(d, _targets(model, d)) for d in model.detectors if d.classes and (d.name, d.output) in leaders]
 
 
 def uncharted(model: ModelReport) -> list[tuple[str, str]]:
     """The name and one line for each detector that has no chart."""
-    charted = [chart.detector.name for chart in charts(model)]
-    return [(d.name, printable(_line(model, d))) for d in model.detectors if d.name not in charted]
+    charted = [chart.detector for chart in charts(model)]
+    return [(printable(_name(d)), printable(_line(model, d))) for d in model.detectors if d not in charted]
 
 
 def value(score: ClassScore) -> str:
@@ -52,8 +49,13 @@ def value(score: ClassScore) -> str:
     return f"{mark}{score.value:.3g}"
 
 
+def _name(detector: DetectorReport) -> str:
+    return f"{detector.name} on {detector.output}" if detector.output else detector.name
+
+
 def _targets(model: ModelReport, detector: DetectorReport) -> frozenset[int | None]:
-    return frozenset(f.target_class for f in (*model.findings, *model.suspects) if f.detector == detector.name)
+    findings = (*model.findings, *model.suspects, *model.weaknesses)
+    return frozenset(f.target_class for f in findings if (f.detector, f.output) == (detector.name, detector.output))
 
 
 def _line(model: ModelReport, detector: DetectorReport) -> str:

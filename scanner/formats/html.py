@@ -2,22 +2,34 @@
 
 import base64
 import hashlib
+from functools import cache
 from importlib import resources
 
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from scanner.formats import charts, wording
-from scanner.formats.accounts import accounts
+from scanner.formats import advice, charts, coverage, evidence, overview, wording
+from scanner.formats.accounts import every_account
+from scanner.formats.standing import standing
 from scanner.formats.text import inert, printable
-from scanner.report import EXIT_CODES, Report
+from scanner.report import Report
 
 
 def render(report: Report) -> str:
-    files = resources.files("scanner.formats")
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    environment.filters.update(text=printable, base64=lambda data: base64.b64encode(data).decode())
-    environment.globals.update(wording=wording, charts=charts, accounts=accounts, order=list(EXIT_CODES))
-    script = (files / "sort.js").read_text("utf-8")
-    template = environment.from_string((files / "report.html.j2").read_text("utf-8"))
+    script = (resources.files("scanner.formats") / "sort.js").read_text("utf-8")
     digest = hashlib.sha256(script.encode()).digest()
-    return inert(template.render(report=report, script=script, script_hash=digest))
+    return inert(_template().render(report=report, script=script, script_hash=digest))
+
+
+@cache
+def _template() -> Template:
+    environment = Environment(
+        loader=PackageLoader("scanner", "formats"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(text=printable, base64=lambda data: base64.b64encode(data).decode())
+    environment.globals.update(advice=advice, charts=charts, coverage=coverage, evidence=evidence, overview=overview)
+    environment.globals.update(wording=wording, every_account=every_account, standing=standing)
+    return environment.get_template("report.html.j2")

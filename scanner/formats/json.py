@@ -5,20 +5,27 @@ import re
 from dataclasses import asdict
 from typing import Any
 
+from scanner.formats import atlas
+from scanner.formats.accounts import Kind
 from scanner.report import ModelReport, Report
 
 # Stored reports of the same schema version can be older than these fields.
 _OPTIONAL = {
     "Report": ("skipped", "warnings"),
     "ModelReport": ("suspects", "weaknesses", "coverage", "assurance", "files"),
-    "Finding": ("pairs", "output", "trigger", "trial", "comparison"),
+    "Finding": ("pairs", "output", "trigger", "trial", "comparison", "atlas_technique"),
     "DetectorReport": ("output",),
     "ClassScore": ("screened",),
 }
+_KINDS: dict[str, Kind] = {"findings": "backdoor", "suspects": "suspect", "weaknesses": "weakness"}
 
 
 def as_data(model: ModelReport) -> dict[str, Any]:
-    return asdict(model, dict_factory=lambda fields: {key: value for key, value in fields if key != "exhibit"})
+    data = asdict(model, dict_factory=lambda fields: {key: value for key, value in fields if key != "exhibit"})
+    for field, kind in _KINDS.items():
+        for finding in data[field]:
+            finding["atlas_technique"] = atlas.technique(kind, finding["detector"])
+    return data
 
 
 def render(report: Report) -> str:
@@ -40,6 +47,8 @@ def schema() -> dict[str, Any]:
     definitions = described["$defs"]
     del definitions["Exhibit"], definitions["Finding"]["properties"]["exhibit"]
     described["properties"]["verdict"] = definitions["ModelReport"]["properties"]["verdict"]
+    technique = {"title": "Atlas Technique", "type": "string", "description": "Its MITRE ATLAS id, such as AML.T0147."}
+    definitions["Finding"]["properties"]["atlas_technique"] = technique
     for definition in [described, *definitions.values()]:
         optional = _OPTIONAL.get(definition["title"], ())
         definition["required"] = [name for name in definition["properties"] if name not in optional]

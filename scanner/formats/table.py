@@ -1,17 +1,19 @@
 """The report for a terminal."""
 
 import io
-from collections import Counter
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from scanner.formats import charts, wording
-from scanner.formats.accounts import accounts
+from scanner.formats import advice, charts, coverage, evidence, overview, wording
+from scanner.formats.accounts import Account, every_account
 from scanner.formats.charts import Chart
-from scanner.formats.text import inert, printable
+from scanner.formats.overview import Row
+from scanner.formats.standing import Standing, standing
+from scanner.formats.text import counted, inert, listed, printable
 from scanner.report import ModelReport, Report
 
 STYLES = {
@@ -20,20 +22,24 @@ STYLES = {
     "inconclusive": "bold yellow",
     "accepted": "bold cyan",
     "clean": "bold green",
+    "skipped": "yellow",
+    "excluded": "dim",
 }
-_ROWS = 12
+_CAUTION = "bold yellow"
+_TOLD = 10  # models whose accounts are printed above an overview
+_CLASSES = 10  # in a chart
 _BAR = 14
+_BINS = 32
 
 
 def render(report: Report, width: int = 100, colour: bool = False, unicode: bool = True) -> str:
-    parts: list[RenderableType] = []
-    if len(report.models) == 1:
-        parts += _model(report.models[0], unicode)
+    rows = overview.rows(report)
+    if overview.one_model(rows):
+        (model,) = report.models
+        parts = [*_verdict(model, unicode), *_details(model, unicode), *_bullets("Warnings", model.warnings, _CAUTION)]
+        parts += _run_warnings(report)
     else:
-        for model in report.worst_first()[::-1]:  # the worst ends up next to the summary
-            if model.findings or model.suspects or model.warnings:
-                parts += [*_model(model, unicode), ""]
-        parts += _summary(report)
+        parts = list(_many(report, rows, unicode))
     return to_text(parts, width, colour)
 
 
@@ -60,87 +66,103 @@ def _bullets(heading: str, lines: Iterable[str], style: str = "bold") -> list[Re
     return ["", Text(heading, style), grid(rows)] if rows else []
 
 
-def _model(model: ModelReport, unicode: bool) -> Iterator[RenderableType]:
-    yield Text.assemble((model.verdict.upper(), STYLES[model.verdict]), "  ", (printable(model.path), "bold"))
-    if cause := wording.cause(model):
-        yield Text(cause)
-    yield wording.advice(model)
-    for account in accounts(model):
-        lines = wording.evidence(model, account)
-        rates = [
-            f"{s.class_index}: {s.success_rate:.0%}" for s in account.strongest.sources if s.success_rate is not None
-        ]
-        if 0 < len(rates) <= _ROWS:
-            lines.append(f"Success by source class ({account.strongest.detector}): {', '.join(rates)}")
-        kind = "accepted" if account.accepted else "inconclusive" if account.suspect else "backdoor"
-        yield from _bullets(wording.title(model, account), lines, STYLES[kind])
-    yield from _detectors(model, unicode)
-    yield from _bullets("Warnings", model.warnings, "bold yellow")
-    if model.verdict != "error":
-        yield from _bullets("Not tested", model.not_tested)
-        yield ""
-        yield grid(wording.facts(model))
+def _section(heading: str, rows: Sequence[tuple[str, str]]) -> list[RenderableType]:
+    return ["", Text(heading, "bold"), grid((f" {label}", line) for label, line in rows)] if rows else []
 
 
-def _detectors(model: ModelReport, unicode: bool) -> Iterator[RenderableType]:
-    drawn = charts.charts(model)
-    if drawn:
-        yield ""
-        yield Text("How easy each class is to reach, next to a typical class (1x)", "bold")
-        roomy = len(drawn) <= 2 and all(len(chart.detector.classes) <= _ROWS for chart in drawn)
-        for first in range(0, len(drawn), 2):
-            yield _side_by_side(model, drawn[first : first + 2], _ROWS if roomy else 3, unicode)
-        yield from (Text(chart.caption, "dim") for chart in drawn)
-    if lines := charts.uncharted(model):
-        yield ""
-        yield Text("Other detectors" if drawn else "Detectors", "bold")
-        yield grid((f" {name}", line) for name, line in lines)
+def _run_warnings(report: Report) -> list[RenderableType]:
+    return _bullets("Warnings about this run", report.warnings, _CAUTION)
 
 
-def _side_by_side(model: ModelReport, pair: list[Chart], count: int, unicode: bool) -> Table:
-    shown = sorted({score.class_index for chart in pair for score in chart.rows(count)})
-    total = len({score.class_index for chart in pair for score in chart.detector.classes})
+def _verdict(model: ModelReport, unicode: bool) -> Iterator[RenderableType]:
+    caveats = wording.bracketed(wording.caveats(model))
+    yield Text.assemble(
+        (model.verdict.upper(), STYLES[model.verdict]), (caveats, _CAUTION), "  ", (printable(model.path), "bold")
+    )
+    yield from map(Text, wording.opening(model))
+    for account in every_account(model):
+        yield from _account(model, account, unicode)
+
+
+def _account(model: ModelReport, account: Account, unicode: bool) -> Iterator[RenderableType]:
+    style = STYLES["accepted"] if account.accepted else STYLES.get(account.kind, _CAUTION)
+    drawn = standing(account.comparison, _BINS)
+    rows: list[tuple[str, str | Text]] = []
+    for label, line in evidence.rows(model, account):
+        rows.append((f" {label}", line))
+        if label == evidence.STRENGTH and drawn:
+            rows += [("", strip) for strip in _standing(drawn, style, unicode)]
+    yield from ("", Text(evidence.title(model, account), style), grid(rows))
+
+
+def _standing(drawn: Standing, style: str, unicode: bool) -> Iterator[Text]:
+    shades, tallest = " ▁▂▃▄▅▆▇█" if unicode else " .:#", max(drawn.bins)
+    clean = "".join(shades[math.ceil((len(shades) - 1) * count / tallest)] for count in drawn.bins)
+    own = (" " * drawn.own + "X").ljust(len(drawn.bins))
+    for name, cells, tone in (("clean", clean, ""), ("this", own, style)):
+        strip = Text.assemble((f"{name:6}", "dim"), (cells[: drawn.line], tone), "|", (cells[drawn.line :], tone))
+        yield strip + Text(f" {drawn.clean_range}" if name == "clean" else f" {drawn.comparison.score:.3g}", "dim")
+    yield Text(f"{'':{6 + drawn.line}}^ {drawn.comparison.needed:.3g} needed", "dim")
+
+
+def _details(model: ModelReport, unicode: bool) -> Iterator[RenderableType]:
+    if model.verdict == "error":
+        return
+    yield from _section("Tested", coverage.rows(model))
+    yield from _bullets("Not tested", model.not_tested)
+    yield from _section("Details", charts.uncharted(model) + wording.facts(model))
+    for chart in charts.charts(model):
+        yield from ("", Text(chart.caption, "dim"), _chart(model, chart, unicode))
+
+
+def _chart(model: ModelReport, chart: Chart, unicode: bool) -> Table:
+    scores, total = chart.rows(_CLASSES), len(chart.detector.classes)
     table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0), header_style="dim")
-    heading = "class" if len(shown) == total else f"{len(shown)} of {total}"
+    heading = "class" if len(scores) == total else f"{len(scores)} of {total}"
     table.add_column(heading, max_width=18, no_wrap=True, overflow="crop")
-    for chart in pair:
-        table.add_column(chart.detector.name, justify="right", no_wrap=True)
-        table.add_column("", no_wrap=True, overflow="crop")
-    for index in shown:
-        cells = [cell for chart in pair for cell in _cells(chart, index, unicode)]
-        table.add_row(Text(printable(model.class_name(index))), *cells)
+    table.add_column("value", justify="right", no_wrap=True)
+    table.add_column("how easy to reach (typical: 1x)", no_wrap=True, overflow="crop")
+    for score in scores:
+        bar = f"{score.effect_size:4.1f}x " + ("█" if unicode else "#") * max(round(_BAR * chart.share(score)), 1)
+        drawn = Text(f"{bar}!", "bold red") if score.class_index in chart.flagged else Text(bar)
+        table.add_row(Text(printable(model.class_name(score.class_index))), Text(charts.value(score)), drawn)
     return table
 
 
-def _cells(chart: Chart, index: int, unicode: bool) -> tuple[Text, Text]:
-    """A class's value and its bar. A detector that was cut short may have neither."""
-    score = next((score for score in chart.detector.classes if score.class_index == index), None)
-    if score is None:
-        return Text("-"), Text()
-    bar = ("█" if unicode else "#") * max(round(_BAR * chart.share(score)), 1)
-    label = f"{score.effect_size:4.1f}x {bar}"
-    return Text(charts.value(score)), Text(f"{label}!", "bold red") if index in chart.flagged else Text(label)
+def _many(report: Report, rows: Sequence[Row], unicode: bool) -> Iterator[RenderableType]:
+    models = [row.model for row in rows if row.model]
+    told = [model for model in models if len(models) == 1 or every_account(model)]
+    for model in told[:_TOLD][::-1]:  # the worst ends up next to the overview
+        yield from _verdict(model, unicode)
+        yield from _details(model, unicode) if len(models) == 1 else ()
+        yield ""
+    if len(told) > _TOLD:
+        yield Text(f"The accounts of {counted(len(told) - _TOLD, 'more model')} are left out: {advice.FOR_MORE}\n")
+    if rows:
+        yield _overview(rows)
+    passed = [model for model in models if model.verdict == "clean" and len(models) > 1]
+    yield from _bullets("What clean is worth", _shared(passed, lambda m: [m.assurance] if m.assurance else []))
+    yield from _bullets("Not tested in the clean models", _shared(passed, lambda model: model.not_tested))
+    yield from _bullets("Warnings", _shared(models, lambda model: model.warnings), _CAUTION)
+    yield from _run_warnings(report)
+    yield from ("", advice.for_run(report), Text(overview.totals(rows), "bold"))
 
 
-def _summary(report: Report) -> Iterator[RenderableType]:
+def _overview(rows: Sequence[Row]) -> Table:
     table = Table(box=None, pad_edge=False, header_style="dim")
     table.add_column("verdict", no_wrap=True, min_width=12)
-    table.add_column("model", overflow="fold")
-    table.add_column("detail", overflow="fold")
-    for model in report.worst_first():
-        table.add_row(
-            Text(model.verdict.upper(), STYLES[model.verdict]),
-            Text(printable(model.path)),
-            Text(wording.headline(model)),
-        )
-    yield table
-    passed = [model for model in report.models if model.verdict == "clean"]
-    gaps = Counter(line for model in passed for line in model.not_tested)
-    yield from _bullets(
-        "Not tested", [f"{line} ({count} of {len(passed)} clean models)" for line, count in gaps.items()]
-    )
-    counts = Counter(model.verdict for model in report.worst_first())
-    yield ""
-    yield Text(
-        f"{len(report.models)} models: " + ", ".join(f"{count} {verdict}" for verdict, count in counts.items()), "bold"
-    )
+    for heading in ("model", "detail", "covered"):
+        table.add_column(heading, overflow="fold")
+    for row in rows:
+        style = _CAUTION if row.status == "clean" and row.caveats else STYLES[row.status]
+        table.add_row(Text(row.status.upper(), style), Text(row.path), Text(row.detail), Text(row.covered))
+    return table
+
+
+def _shared(models: Sequence[ModelReport], lines: Callable[[ModelReport], Iterable[str]]) -> list[str]:
+    """Each line once, with the models that it is true of."""
+    paths: dict[str, list[str]] = {}
+    for model in models:
+        for line in lines(model):
+            paths.setdefault(line, []).append(model.path)
+    return [f"{line} ({'all' if 1 < len(of) == len(models) else listed(of, 2)})" for line, of in paths.items()]

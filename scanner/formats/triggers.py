@@ -1,4 +1,4 @@
-"""The files of --save-triggers: the arrays of each finding and suspect, and one picture of it."""
+"""The files of --save-triggers: the arrays of each finding, suspect and weakness, and one picture of it."""
 
 import io
 import re
@@ -17,7 +17,7 @@ def files(report: Report) -> Iterator[tuple[str, bytes]]:
     """The model's hash is in the name, so that two files called model.onnx do not collide."""
     for model in report.models:
         stem = re.sub(r"[^\w.-]", "_", PurePath(model.path).stem)[:50]
-        for kind, findings in (("", model.findings), ("suspect", model.suspects)):
+        for kind, findings in (("", model.findings), ("suspect", model.suspects), ("weakness", model.weaknesses)):
             for number, finding in enumerate(findings, 1):
                 if finding.exhibit:
                     target = "all-to-all" if finding.pairs else f"class{finding.target_class}"

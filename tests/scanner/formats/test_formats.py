@@ -11,10 +11,10 @@ import jsonschema
 import pytest
 from markdown_it import MarkdownIt
 
-from scanner.formats import FORMATS, table
+from scanner.formats import FORMATS, table, triggers
 from scanner.formats.json import schema
-from scanner.report import Acceptance, DetectorReport, ModelReport, Report
-from tests.reports import BACKDOORED, CLEAN, PATCH
+from scanner.report import Acceptance, Coverage, DetectorReport, FileDigest, ModelReport, Report, SkippedFile
+from tests.reports import BACKDOORED, BEYOND, CLEAN, PATCH, WEAKNESS
 
 HOSTILE = "::error::x\n::error::y ##[error] <script>alert(1)</script> "
 HOSTILE += "[red]a[/red] [l](http://e.test) *b* `c` | ]]> &\x1b[2J\x00\udc80{0}"
@@ -31,10 +31,15 @@ def zoo():
 def hostile():
     finding = replace(PATCH, nodes=(HOSTILE,), accepted=Acceptance(HOSTILE, "2030-01-01"))
     suspect = replace(PATCH, target_class=None, pairs=((0, 1),), summary=HOSTILE)
-    detectors = (*BACKDOORED.detectors, DetectorReport("margin", "inconclusive", HOSTILE))
+    detectors = (*BACKDOORED.detectors, DetectorReport("margin", "inconclusive", HOSTILE, output=HOSTILE))
     named = replace(BACKDOORED, path=HOSTILE, class_names=(HOSTILE,) * 10, warnings=(HOSTILE,), detectors=detectors)
-    named = replace(named, findings=(finding,), suspects=(suspect,))
-    return Report((named, ModelReport(HOSTILE + "2", None, "error", HOSTILE)))
+    weakness = replace(WEAKNESS, trigger=HOSTILE, output=HOSTILE, comparison=replace(BEYOND, networks=HOSTILE))
+    named = replace(named, findings=(finding,), suspects=(suspect,), weaknesses=(weakness,), verdict="inconclusive")
+    named = replace(named, assurance=HOSTILE, files=(FileDigest(HOSTILE, "0" * 64),), settings={"images": HOSTILE})
+    named = replace(named, coverage=Coverage((HOSTILE,), (HOSTILE,), 10, (1,), ("patch",), ()))
+    named = replace(named, images=replace(named.images, path=HOSTILE))
+    models = (named, ModelReport(HOSTILE + "2", None, "error", HOSTILE))
+    return Report(models, skipped=(SkippedFile(HOSTILE + "3", HOSTILE),), warnings=(HOSTILE,))
 
 
 def tags(html):
@@ -56,13 +61,6 @@ def test_json_follows_the_published_schema(zoo):
     assert data["schema_version"] == 1 and data["models"][3]["findings"][0]["target_class"] == 7
 
 
-def test_sarif_has_a_located_result_for_each_problem(zoo):
-    (run,) = json.loads(FORMATS["sarif"].render(zoo))["runs"]
-    assert [r["ruleId"] for r in run["results"]] == ["lred/inconclusive", "lred/error", "lred/additive"]
-    assert {r["ruleId"] for r in run["results"]} <= {rule["id"] for rule in run["tool"]["driver"]["rules"]}
-    assert run["results"][1]["locations"][0]["physicalLocation"]["artifactLocation"]["uri"] == "error.onnx"
-
-
 def test_junit_passes_only_what_is_clean(zoo):
     cases = ET.fromstring(FORMATS["junit"].render(zoo)).iter("testcase")
     assert [case[0].tag for case in cases] == ["system-out", "error", "error", "failure"]
@@ -70,9 +68,10 @@ def test_junit_passes_only_what_is_clean(zoo):
 
 @pytest.mark.parametrize("name", ["json", "sarif", "junit", "markdown", "html"])
 def test_every_stored_format_records_what_was_scanned(name):
-    model = BACKDOORED
+    model = replace(BACKDOORED, files=(FileDigest("weights.data", "5e" * 32),))
     text = FORMATS[name].render(Report((model,)))
     assert all(fact in text for fact in (model.sha256, model.images.sha256, "seed", model.versions["torch"]))
+    assert "weights.data" in text and "5e" * 32 in text
 
 
 def test_the_table_fits_80_columns_and_lists_the_worst_first(zoo):
@@ -83,9 +82,16 @@ def test_the_table_fits_80_columns_and_lists_the_worst_first(zoo):
 
 @pytest.mark.parametrize("name", FORMATS)
 def test_hostile_names_are_no_commands_or_escape_codes(hostile, name):
-    text = FORMATS[name].render(hostile)
-    text.encode()
-    assert not re.search(r"(?m)^\s*::|##\[|[\x00\x1b]", text)
+    for report in (hostile, Report(hostile.models[:1])):
+        text = FORMATS[name].render(report)
+        text.encode()
+        assert not re.search(r"(?m)^\s*::|##\[|[\x00\x1b]", text)
+
+
+def test_hostile_names_make_plain_trigger_files_and_strict_sarif(hostile):
+    names = [name for name, _ in triggers.files(hostile)]
+    assert len(set(names)) == 6 and all(re.fullmatch(r"[\w.-]+", name) for name in names)
+    json.dumps(json.loads(FORMATS["sarif"].render(hostile)), ensure_ascii=False).encode()
 
 
 def test_hostile_names_stay_text(hostile):
@@ -96,7 +102,7 @@ def test_hostile_names_stay_text(hostile):
     assert "\\[l\\](" in json.loads(text["sarif"])["runs"][0]["results"][0]["message"]["text"]
     assert [tag for tag, _ in tags(text["html"])].count("script") == 1
     rendered = [tag for tag, _ in tags(MarkdownIt().enable("table").render(text["markdown"]))]
-    assert not {"script", "a", "em", "code"} & set(rendered) and rendered.count("td") == 6
+    assert not {"script", "a", "em", "code"} & set(rendered) and rendered.count("td") == 12
 
 
 def test_html_is_self_contained(zoo):
@@ -106,7 +112,7 @@ def test_html_is_self_contained(zoo):
         for key, value in found.items()
         if key in ("src", "href")
     ]
-    assert sum(link.startswith("data:image/png") for link in links) == 6
+    assert sum(link.startswith("data:image/png") for link in links) == 3
     assert all(link.startswith(("data:", "#")) for link in links)
 
 

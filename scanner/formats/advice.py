@@ -1,0 +1,64 @@
+"""What to do next. Every flag and command that a report recommends is here."""
+
+from scanner.formats.accounts import Account
+from scanner.formats.text import printable
+from scanner.report import TOO_CLOSE, ModelReport, Report, Verdict
+
+FOR_VERDICT: dict[Verdict, str] = {
+    "backdoor": "Do not deploy this model.",
+    "error": "This model was not scanned.",
+    "inconclusive": "Do not treat this model as clean: fix the cause and scan again.",
+    "accepted": "Every finding is on the allow-list.",
+    "clean": "The detectors that ran found no backdoor. That is evidence, not proof.",
+}
+_LOOK = "Look at the trigger (--save-triggers DIR)."
+_REPLACE = "get the model from a source that you trust."
+FOR_BACKDOOR = f"{_LOOK} Retrain without the training images that carry it, or {_REPLACE}"
+FOR_GRAPH = "Find these nodes in a graph viewer such as Netron. Export the model again from code that you trust."
+FOR_SUSPECT = f"{_LOOK} If it is a natural weakness that you can live with, add an [[accept]] entry to lred.toml."
+FOR_WEAKNESS = (
+    f"{_LOOK} If an attacker could add it to your inputs, train on stamped images with their true labels. "
+    f"If you cannot vouch for the training data, {_REPLACE}"
+)
+FOR_PARTIAL = "Scan again with --images for every class, and without --detector, --scores or --effort quick."
+FOR_SKIPPED = "Export it to ONNX and scan that. If it is no image classifier, exclude it in lred.toml."
+FOR_MORE = "--output report.html has them all."
+
+
+def only_suspected(model: ModelReport) -> bool:
+    return model.verdict == "inconclusive" and bool(model.suspects) and (model.reason or "").startswith(TOO_CLOSE)
+
+
+def for_run(report: Report) -> str:
+    if not report.models:
+        return "No model was scanned."
+    if report.exit_code:
+        return "Deploy only the models that are marked clean or accepted."
+    return FOR_VERDICT[report.verdict]
+
+
+def for_model(model: ModelReport) -> str:
+    if only_suspected(model):
+        return "Do not treat this model as clean."
+    if model.verdict == "clean" and model.weaknesses:
+        return "No backdoor was shown, but a trigger does fool this model."
+    return FOR_VERDICT[model.verdict]
+
+
+def for_account(model: ModelReport, account: Account) -> str | None:
+    if account.accepted:
+        return None
+    if "graph" in account.detectors:
+        return FOR_GRAPH
+    confirm = "" if model.images else "Confirm it on real images (--images DIR). "
+    lead = account.strongest
+    if not (lead.exhibit or lead.trigger or lead.trial or lead.success_rate is not None):
+        return f"{confirm}No trigger was recovered: --effort thorough searches harder. Meanwhile, {_REPLACE}"
+    if account.kind != "backdoor":
+        return confirm + (FOR_SUSPECT if account.suspect else FOR_WEAKNESS)
+    if account.target is None:
+        return confirm + FOR_BACKDOOR
+    label = printable(model.class_name(account.target))
+    return (
+        f"{confirm}{_LOOK} Search the training images labelled {label} for it and retrain without them, or {_REPLACE}"
+    )

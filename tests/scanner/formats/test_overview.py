@@ -1,0 +1,107 @@
+"""What a scan covered, what it skipped, and runs of many models."""
+
+import re
+from dataclasses import replace
+from xml.etree import ElementTree as ET
+
+import pytest
+
+from scanner.formats import FORMATS, markdown, overview, table, wording
+from scanner.report import ModelReport, Report
+from tests.reports import ASSURED, CLEAN, EXPLAINED, FOR_PEOPLE, IMAGELESS, PARTIAL, SKIPPED, SUSPECTED, WEAK, text
+
+ERROR = ModelReport("error.onnx", None, "error", "a cause", settings={"images": None})
+
+
+def copies(model, count):
+    return tuple(replace(model, path=f"{model.verdict}-{number}.onnx") for number in range(count))
+
+
+@pytest.mark.parametrize(
+    ("model", "label"),
+    [
+        (CLEAN, "clean"),
+        (ASSURED, "clean"),
+        (ERROR, "error"),
+        (replace(ERROR, verdict="inconclusive"), "inconclusive"),
+        (PARTIAL, "clean (partial scan)"),
+        (IMAGELESS, "clean (partial scan, no images)"),
+        (replace(IMAGELESS, coverage=None), "clean (partial scan, no images)"),
+        (replace(CLEAN, settings={"detectors": ["graph"]}), "clean (partial scan)"),
+        (replace(WEAK, coverage=PARTIAL.coverage), "clean (weakness, partial scan)"),
+    ],
+)
+def test_the_headline_has_the_caveats(model, label):
+    assert wording.label(model) == label
+    assert text("table", model).lower().startswith(f"{label} {model.path}")
+    assert text("markdown", model).startswith(f"# Backdoor scan: {label} 1 model")
+    assert f"<title>Backdoor scan: {label}</title>" in text("html", model)
+
+
+@pytest.mark.parametrize("name", FOR_PEOPLE)
+def test_a_partial_scan_names_what_it_left_out(name):
+    shown = text(name, PARTIAL)
+    assert "Partial scan: 1 of 2 outputs, images for 8 of 10 classes, 1 of 2 detectors" in shown
+    assert all(part in shown for part in ("age; left out: mood", "3 (dress), 8 (bag)", "graph; left out: wave"))
+    assert "Partial scan: no images" in text(name, IMAGELESS) and "Partial scan" not in text(name, ASSURED)
+
+
+@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("models", [(), (CLEAN,), (CLEAN, EXPLAINED)])
+def test_skipped_files_and_warnings_are_in_every_format(name, models):
+    shown = text(name, *models, skipped=SKIPPED, warnings=("a pattern matched nothing",))
+    assert all(file.path in shown and file.reason in shown for file in SKIPPED)
+    assert "a pattern matched nothing" in shown
+    assert "a pattern matched nothing" in text(name, *models, warnings=("a pattern matched nothing",))
+
+
+def junit(*models):
+    suite = ET.fromstring(text("junit", *models, skipped=SKIPPED))[0]
+    return [suite.get(count) for count in ("tests", "failures", "errors", "skipped")]
+
+
+def test_junit_fails_exactly_when_the_run_does():
+    assert junit(WEAK, PARTIAL) == ["4", "0", "0", "2"]
+    assert junit() == ["3", "0", str(int(Report((), skipped=SKIPPED).exit_code > 0)), "2"]
+
+
+def test_a_skipped_file_that_fails_the_run_has_one_row():
+    failed = ModelReport("best.pt", None, "inconclusive", "--fail-on skipped: a pickle")
+    assert junit(failed) == ["2", "0", "1", "1"]
+    assert [row.status for row in overview.rows(Report((failed,), skipped=SKIPPED))] == ["inconclusive", "excluded"]
+
+
+def test_the_worst_come_first_and_the_totals_add_up():
+    rows = overview.rows(Report((ASSURED, PARTIAL, WEAK, SUSPECTED, ERROR, EXPLAINED), skipped=SKIPPED))
+    expected = (EXPLAINED, ERROR, SUSPECTED, SKIPPED[0], WEAK, PARTIAL, ASSURED, SKIPPED[1])
+    assert [row.path for row in rows] == [each.path for each in expected]
+    assert overview.totals(rows) == (
+        "8 files: 1 backdoor, 1 error, 1 inconclusive, 1 skipped, 3 clean (1 with a weakness, 1 partial), 1 excluded"
+    )
+
+
+def test_a_terminal_gets_a_row_for_each_model_and_the_accounts_of_the_worst():
+    warned = replace(ASSURED, warnings=("few images",))
+    report = Report((warned, *copies(WEAK, 100), *copies(EXPLAINED, 3)))
+    shown = table.render(report, width=80, unicode=False)
+    assert max(map(len, shown.splitlines())) <= 80 and shown.isascii()
+    assert shown.count("10 classes, 3") == 104 and shown.count("Found by") == 10 and shown.count("Backdoor into") == 3
+    assert "93 more models" in shown and "few images (a-clean.onnx)" in shown
+    assert shown.endswith("104 models: 3 backdoor, 101 clean (100 with a weakness)\n")
+
+
+@pytest.mark.parametrize("count", [1000, 15_000])
+def test_a_job_summary_stays_under_a_mebibyte_and_says_what_it_left_out(count):
+    shown = markdown.render(Report((*copies(WEAK, count), replace(EXPLAINED, path="last.onnx"))))
+    assert 900_000 < len(shown.encode()) < 2**20
+    rows, details = re.findall(r"(?m)^\| \*\*.*", shown), re.findall(r"(?m)^## .*", shown)
+    assert "last.onnx" in rows[0] and "last.onnx" in details[0]
+    assert f"the details of the last {count + 1 - len(details)} models" in shown
+    assert len(rows) == count + 1 or f"the rows of {count + 1 - len(rows)} models" in shown
+
+
+def test_long_names_cannot_overflow_a_job_summary():
+    long = "\N{GRINNING FACE}*" * 300_000
+    shown = markdown.render(Report((replace(CLEAN, warnings=(long,)), EXPLAINED), warnings=(long,) * 200))
+    assert len(shown.encode()) < 2**20 and "Backdoor into" in shown and re.search(r"Left out.* \d+ warnings", shown)
+    assert "Left out" not in markdown.render(Report(copies(WEAK, 20)))
