@@ -2,16 +2,20 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from onnx import TensorProto
 from torch import Tensor
 
 from converters import limits
 from converters.ops import nearest
-from converters.ops.table import op, require
+from converters.ops.table import op, require, straight_through
+
+_EIGHT_BIT: dict[int, tuple[int, int]] = {TensorProto.UINT8: (0, 255), TensorProto.INT8: (-128, 127)}
+_FIXED_POINT, _FILTER_POINT = 1 << 10, 1 << 22  # onnxruntime's units, for positions and for antialiasing weights
 
 
 @dataclass(frozen=True)
@@ -23,15 +27,17 @@ class _Filter:
     antialias: int
     exclude_outside: int
     policy: str
+    eight_bit: bool
 
 
-def _positions(coordinates: str, old: int, new: int, scale: float) -> np.ndarray:
+def _positions(coordinates: str, old: int, new: int, scale: float, dtype: type = np.float64) -> np.ndarray:
     """Where each output sample lies in the input."""
-    at, exact = np.arange(new, dtype=np.float64), old * scale
+    at: np.ndarray = np.arange(new, dtype=dtype)
+    exact = old * scale
     centred = (at + 0.5) / scale - 0.5
     choices = {
         "half_pixel": centred,
-        "half_pixel_symmetric": centred + old / 2 * (1 - new / exact),
+        "half_pixel_symmetric": centred + old / 2 * (1 - np.float32(new) / np.float32(exact)),
         "pytorch_half_pixel": centred * (new > 1),
         "align_corners": at * (old - 1) / max(new - 1, 1),
         "asymmetric": at / scale,
@@ -41,8 +47,15 @@ def _positions(coordinates: str, old: int, new: int, scale: float) -> np.ndarray
     return choices[coordinates]
 
 
+def _float32_positions(coordinates: str, old: int, new: int, scale: float) -> np.ndarray:
+    precision = np.float64 if coordinates == "half_pixel_symmetric" else np.float32  # as in onnxruntime
+    return _positions(coordinates, old, new, scale, precision).astype(np.float32)
+
+
 def _interpolation(how: _Filter, old: int, new: int, scale: float) -> np.ndarray:
     at = _positions(how.coordinates, old, new, scale)
+    if how.eight_bit:  # the last bits decide which way a half is rounded
+        at = (_float32_positions(how.coordinates, old, new, scale) + 0.5).astype(np.float64) - 0.5
     squeeze = min(scale, 1.0) if how.antialias else 1.0
     reach = math.ceil((2 if how.mode == "cubic" else 1) / squeeze)
     taps = np.floor(at)[:, None] + np.arange(1 - reach, reach + 1)
@@ -55,6 +68,10 @@ def _interpolation(how: _Filter, old: int, new: int, scale: float) -> np.ndarray
     matrix = np.zeros((old, new), np.float32)
     np.add.at(matrix, (taps.clip(0, old - 1).astype(int), np.arange(new)[:, None]), weights)
     return matrix
+
+
+def _target(scales: tuple[float, ...], sizes: tuple[int, ...]) -> np.ndarray:
+    return np.array(sizes, np.int64) if sizes else np.array(scales, np.float32)
 
 
 def _sizes_and_scales(olds: tuple[int, ...], target: np.ndarray, policy: str) -> tuple[list[int], list[float]]:
@@ -74,7 +91,7 @@ def _matrices(
     how: _Filter, olds: tuple[int, ...], scales: tuple[float, ...], sizes: tuple[int, ...], device: torch.device
 ) -> list[Tensor | None]:
     """Resizing an axis is a product with an (old, new) matrix. None stands for an axis that stays."""
-    target = np.array(sizes, np.int64) if sizes else np.array(scales, np.float32)
+    target = _target(scales, sizes)
     news, factors = _sizes_and_scales(olds, target, how.policy)
     if tuple(news) == olds:
         return [None] * len(olds)
@@ -95,6 +112,47 @@ def _matrices(
     return matrices
 
 
+def _along(x: Tensor, axis: int, matrix: Tensor) -> Tensor:
+    limits.check_shape([x.numel() // len(matrix), matrix.shape[1]])
+    return (x.to(matrix.dtype).movedim(axis, -1) @ matrix).movedim(-1, axis)
+
+
+@lru_cache(maxsize=64)
+def _neighbours(
+    coordinates: str, old: int, new: int, scale: float, fixed_point: bool, device: torch.device
+) -> list[tuple[Tensor, Tensor]]:
+    """The sample before each position with its weight, and the one after it."""
+    at = _float32_positions(coordinates, old, new, scale).clip(0, old - 1)
+    if fixed_point:
+        at = np.floor(at * _FIXED_POINT) / _FIXED_POINT
+    before = np.floor(at)
+    after = np.minimum(before + 1, old - 1)
+    weights = np.where(before == after, np.float32(0.5), [after - at, at - before])
+    places = torch.from_numpy(np.array([before, after], np.int64)).to(device)
+    return list(zip(places, torch.from_numpy(weights).to(device), strict=True))
+
+
+def _truncated_bilinear(x: Tensor, coordinates: str, resized: dict[int, tuple[int, float]], second_axis: int) -> Tensor:
+    """onnxruntime's sum, term for term: truncation turns a last bit's difference into a whole level.
+
+    It works in float32, or in fixed point (which float64 holds exactly) if it resizes its second axis.
+    """
+    axes = (1, 2) if x.ndim == 4 and 1 in resized else (x.ndim - 2, x.ndim - 1)
+    fixed_point = x.ndim == 4 and second_axis in resized
+    require(resized.keys() <= set(axes), "a linear resize of integers along these axes")
+    rows, columns = (
+        _neighbours(coordinates, x.shape[axis], *resized.get(axis, (x.shape[axis], 1.0)), fixed_point, x.device)
+        for axis in axes
+    )
+    x = x.movedim(axes, (-2, -1)).to(torch.float64 if fixed_point else torch.float32)
+    terms = (
+        row_weights[:, None] * column_weights * x[..., row[:, None], column]
+        for row, row_weights in rows
+        for column, column_weights in columns
+    )
+    return reduce(torch.add, terms).trunc().float().movedim((-2, -1), axes)
+
+
 @op("Resize", static=("roi", "scales", "sizes"))
 def resize(
     x: Tensor,
@@ -112,24 +170,41 @@ def resize(
     exclude_outside: int = 0,
     extrapolation_value: float = 0.0,
     keep_aspect_ratio_policy: str = "stretch",
+    element_type: int = 0,
+    second_axis: int = 1,
 ) -> Tensor:
     coordinates, rounding = coordinate_transformation_mode, nearest_mode if opset >= 11 else None
     if opset < 11:  # the second input was the scales
         scales, coordinates = roi, "asymmetric"
     require(coordinates != "tf_crop_and_resize", f"coordinate mode {coordinates!r}")
-    how = _Filter(mode, coordinates, rounding, cubic_coeff_a, antialias, exclude_outside, keep_aspect_ratio_policy)
-    axes = axes or list(range(x.ndim))
-    matrices = _matrices(how, tuple(x.shape[axis] for axis in axes), tuple(scales or ()), tuple(sizes or ()), x.device)
-    for axis, matrix in zip(axes, matrices, strict=True):
-        if matrix is not None:
-            limits.check_shape([x.numel() // len(matrix), matrix.shape[1]])
-            x = (x.float().movedim(axis, -1) @ matrix).movedim(-1, axis)
-    return x
+    eight_bit = element_type in _EIGHT_BIT
+    how = _Filter(
+        mode, coordinates, rounding, cubic_coeff_a, antialias, exclude_outside, keep_aspect_ratio_policy, eight_bit
+    )
+    axes = [axis % x.ndim for axis in axes or range(x.ndim)]
+    olds, wanted = tuple(x.shape[axis] for axis in axes), (tuple(scales or ()), tuple(sizes or ()))
+    matrices = zip(axes, _matrices(how, olds, *wanted, x.device), strict=True)
+    steps = {axis: matrix for axis, matrix in matrices if matrix is not None}
+    smooth = x
+    for axis, matrix in steps.items():
+        smooth = _along(smooth, axis, matrix)
+    if not eight_bit or mode == "nearest" or not steps:
+        return smooth
+    exact = x.detach().float()
+    if antialias or mode == "cubic":  # as Pillow does it: the width first, and rounded after each axis
+        for axis in sorted(steps, reverse=True):
+            weights = (steps[axis].double() * _FILTER_POINT).round() / _FILTER_POINT
+            exact = (_along(exact, axis, weights) + 0.5).floor().clamp(*_EIGHT_BIT[element_type]).float()
+    else:
+        news, factors = _sizes_and_scales(olds, _target(*wanted), how.policy)
+        resized = {axis: (new, factor) for axis, new, factor in zip(axes, news, factors, strict=True) if axis in steps}
+        exact = _truncated_bilinear(exact, coordinates, resized, second_axis)
+    return straight_through(exact, smooth)
 
 
 @op("Upsample", static=("scales",))
-def upsample(x: Tensor, *, scales: list[float], mode: str = "nearest") -> Tensor:
-    return resize(x, opset=10, roi=scales, mode=mode)
+def upsample(x: Tensor, *, scales: list[float], mode: str = "nearest", element_type: int = 0) -> Tensor:
+    return resize(x, opset=10, roi=scales, mode=mode, element_type=element_type)
 
 
 @op("GridSample", "com.microsoft.GridSample")

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from converters import graph
+from converters.element_types import mark_resizes
 from converters.lowering import lower
 from tests.models import parse
 
@@ -62,3 +63,47 @@ def test_antialiasing(mode):
         assert error(node, old, [1, 1, *new]) < 2e-4, (old, new, outside)
     barely = np.float32([1, 1, 1.001, 2])  # the height stays as it is
     assert error(f'Resize<mode="{mode}", antialias=1>(x, , target)', (30, 9), barely) < 2e-4
+
+
+def levels_apart(kind, body, target):
+    """On an image with a flat part, where truncation hangs on the last bit."""
+    x = np.random.default_rng(0).integers(0, 256, (1, 14, 14, 14))
+    x[:, :6, :6] = 200
+    x = x.astype(kind.replace("float", "float32"))
+    constants = {"target": target, "two": np.float32(2)}
+    model = parse(f"g ({kind}[1,14,14,14] x) => (float[A,B,C,D] y) {{ {body} y = Cast<to=1>(r) }}", 19, **constants)
+    session = onnxruntime.InferenceSession(model.SerializeToString(), providers=["CPUExecutionProvider"])
+    (theirs,) = session.run(None, {"x": x})
+    given = torch.from_numpy(x).float().requires_grad_()
+    program, _ = lower(mark_resizes(graph.from_proto(model, Path())), given)
+    (ours,) = program.run(given)
+    assert torch.autograd.grad(ours.sum(), given)[0].count_nonzero() > x.size / 2
+    return np.abs(ours.detach().numpy() - theirs)
+
+
+@pytest.mark.parametrize(
+    ("kind", "before"),
+    [
+        ("uint8", "a = Identity(x)"),
+        ("int8", "a = Identity(x)"),
+        ("float", "a = Cast<to=2>(x)"),
+        ("float", "a = QuantizeLinear(x, two)"),
+        ("uint8", "a = Transpose<perm=[0,3,1,2]>(x)"),
+    ],
+)
+def test_bytes_are_truncated_as_onnxruntime_does(kind, before):
+    targets = [[1, 14, 23, 9]] if "Transpose" in before else [[1, 14, 23, 9], [1, 9, 23, 14]]
+    for coordinates, target in product(COORDINATES, targets):
+        body = f'{before} r = Resize<mode="linear", coordinate_transformation_mode="{coordinates}">(a, , , target)'
+        assert levels_apart(kind, body, target).max() == 0, (coordinates, target)
+
+
+@pytest.mark.parametrize("mode", ["linear", "cubic"])
+def test_antialiased_bytes_are_rounded(mode):
+    apart = levels_apart("uint8", f'r = Resize<mode="{mode}", antialias=1>(x, , , target)', [1, 14, 23, 9])
+    assert apart.max() <= 1 and apart.mean() < 0.01
+
+
+def test_bytes_that_became_floats_are_not_rounded():
+    body = 'a = Cast<to=1>(x) r = Resize<mode="linear">(a, , , target)'
+    assert levels_apart("uint8", body, [1, 14, 23, 9]).max() < 1e-3
