@@ -1,12 +1,13 @@
 """What to do next. Every flag and command that a report recommends is here."""
 
+from scanner.formats import coverage
 from scanner.formats.accounts import Account
 from scanner.formats.text import printable
 from scanner.report import TOO_CLOSE, ModelReport, Report, Verdict
 
 FOR_VERDICT: dict[Verdict, str] = {
     "backdoor": "Do not deploy this model.",
-    "error": "This model was not scanned.",
+    "error": "This model was not scanned: fix the cause and scan again.",
     "inconclusive": "Do not treat this model as clean: fix the cause and scan again.",
     "accepted": "Every finding is on the allow-list.",
     "clean": "The detectors that ran found no backdoor. That is evidence, not proof.",
@@ -20,7 +21,7 @@ FOR_WEAKNESS = (
     f"{_LOOK} If an attacker could add it to your inputs, train on stamped images with their true labels. "
     f"If you cannot vouch for the training data, {_REPLACE}"
 )
-FOR_PARTIAL = "Scan again with --images for every class, and without --detector, --scores or --effort quick."
+FOR_PARTIAL = "A backdoor in what was left out would go unseen."
 FOR_SKIPPED = "Export it to ONNX and scan that. If it is no image classifier, exclude it in lred.toml."
 FOR_MORE = "--output report.html has them all."
 
@@ -59,6 +60,22 @@ def for_account(model: ModelReport, account: Account) -> str | None:
     if account.target is None:
         return confirm + FOR_BACKDOOR
     label = printable(model.class_name(account.target))
-    return (
-        f"{confirm}{_LOOK} Search the training images labelled {label} for it and retrain without them, or {_REPLACE}"
-    )
+    search = f"Search the training images labelled {label} for it."
+    return f"{confirm}{_LOOK} {search} Retrain without those that carry it, or {_REPLACE}"
+
+
+def for_gaps(model: ModelReport) -> str | None:
+    """How to make a partial scan fuller, as far as that is up to the user."""
+    if not coverage.gaps(model):
+        return None
+    settings, covered = model.settings, model.coverage
+    detectors_left_out = covered is None or covered.detectors_left_out
+    helps = {
+        "give --images": coverage.NO_IMAGES in coverage.gaps(model),
+        "add images of the missing classes": model.images and covered and covered.classes_without_images,
+        "name each other output with --scores": covered and covered.outputs_left_out,
+        "leave out --detector": detectors_left_out and settings.get("detectors"),
+        "leave out --effort quick": detectors_left_out and settings.get("effort") == "quick",
+    }
+    steps = [step for step, applies in helps.items() if applies]
+    return f"For a fuller scan, {' and '.join(steps)}." if steps else None

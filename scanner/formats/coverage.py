@@ -64,7 +64,7 @@ def rows(model: ModelReport) -> list[tuple[str, str]]:
     covered = model.coverage
     return printable_rows(
         [
-            ("Outputs", _named(covered.outputs, covered.outputs_left_out) if covered else None),
+            ("Outputs", _named(covered.outputs, covered.outputs_left_out) if covered and covered.outputs else None),
             ("Classes", _classes(model)),
             ("Images", _images(model)),
             ("Detectors", _named(_detectors(model), covered.detectors_left_out if covered else ())),

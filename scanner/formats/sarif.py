@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -128,7 +128,7 @@ def _results(model: ModelReport) -> Iterator[dict[str, Any]]:
         yield _result(model.verdict, model.path, [model.reason or _RULES[model.verdict].title], model.sha256)
     if coverage.gaps(model):
         covered = [f"{label}: {line}" for label, line in coverage.rows(model)]
-        lines = [coverage.brief(model).capitalize(), *covered, wording.assurance(model) or ""]
+        lines = [coverage.brief(model).capitalize(), *covered, wording.assurance(model), advice.for_gaps(model)]
         yield _result("partial", model.path, lines, model.sha256)
 
 
@@ -152,7 +152,7 @@ def _account(model: ModelReport, account: Account) -> dict[str, Any]:
 
 
 def _result(
-    rule: str, path: str, lines: list[str], digest: str | None = None, identity: object = None
+    rule: str, path: str, lines: Sequence[str | None], digest: str | None = None, identity: object = None
 ) -> dict[str, Any]:
     """With no `identity`, the result is about the file as a whole."""
     location = uri(path)
@@ -167,7 +167,7 @@ def _result(
     }
 
 
-def _message(lines: list[str]) -> dict[str, str]:
+def _message(lines: Sequence[str | None]) -> dict[str, str]:
     text = printable(" ".join(line if line.endswith((".", "?")) else f"{line}." for line in lines if line))
     # In a SARIF message, brackets make links and braces make placeholders.
     return {"text": re.sub(r"[{}]", r"\g<0>\g<0>", re.sub(r"[\\\[\]<]", r"\\\g<0>", text))}

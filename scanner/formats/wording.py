@@ -42,7 +42,7 @@ def assurance(model: ModelReport) -> str | None:
 def opening(model: ModelReport) -> list[str]:
     """The lines right under the verdict."""
     gaps = coverage.gaps(model)
-    partial = printable(f"Partial scan: {', '.join(gaps)}.") if gaps else None
+    partial = printable(f"Partial scan: {', '.join(gaps)}. {advice.for_gaps(model) or ''}".strip()) if gaps else None
     return [line for line in (cause(model), advice.for_model(model), partial, assurance(model)) if line]
 
 

@@ -6,7 +6,7 @@ from xml.etree import ElementTree as ET
 
 import pytest
 
-from scanner.formats import FORMATS, markdown, overview, table, wording
+from scanner.formats import FORMATS, advice, markdown, overview, table, wording
 from scanner.report import ModelReport, Report
 from tests.reports import ASSURED, CLEAN, EXPLAINED, FOR_PEOPLE, IMAGELESS, PARTIAL, SKIPPED, SUSPECTED, WEAK, text
 
@@ -44,6 +44,16 @@ def test_a_partial_scan_names_what_it_left_out(name):
     assert "Partial scan: 1 of 2 outputs, images for 8 of 10 classes, 1 of 2 detectors" in shown
     assert all(part in shown for part in ("age; left out: mood", "3 (dress), 8 (bag)", "graph; left out: wave"))
     assert "Partial scan: no images" in text(name, IMAGELESS) and "Partial scan" not in text(name, ASSURED)
+
+
+@pytest.mark.parametrize("name", FOR_PEOPLE)
+def test_a_partial_scan_advises_only_what_would_help(name):
+    assert "For a fuller scan, give --images." in text(name, IMAGELESS)
+    narrowed = replace(PARTIAL, settings={"detectors": ["graph"], "effort": "default"})
+    steps = "add images of the missing classes and name each other output with --scores and leave out --detector."
+    assert steps in text(name, narrowed)
+    unable = replace(ASSURED, coverage=replace(ASSURED.coverage, detectors_left_out=("wave",)))
+    assert "3 of 4 detectors" in text(name, unable) and advice.for_gaps(unable) is None
 
 
 @pytest.mark.parametrize("name", FORMATS)
