@@ -11,6 +11,8 @@ from scanner.catalogue import DETECTORS, EFFORTS
 from scanner.errors import InputError
 from scanner.inputs.conventions import CONVENTIONS
 
+POLICIES = ("weakness", "no-images", "skipped")
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -32,6 +34,7 @@ class Settings:
     resize: str = "auto"
     pixel_max: float | None = None
     threads: int | None = None
+    fail_on: tuple[str, ...] = ()  # no part of the scan: it is applied to the result
 
     def __post_init__(self) -> None:
         one_of("preprocessing", self.preprocess, ["auto", *CONVENTIONS])
@@ -39,6 +42,8 @@ class Settings:
         one_of("effort", self.effort, EFFORTS)
         for name in self.detectors:
             one_of("detector", name, DETECTORS)
+        for name in self.fail_on:
+            one_of("policy for --fail-on", name, POLICIES)
         for flag, values in (("mean", self.mean), ("std", self.std)):
             if values is not None and (len(values) not in (1, 3) or not all(map(math.isfinite, values))):
                 raise InputError(f"--{flag} takes one number, or three as R,G,B.")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import date
 
 from scanner.errors import InputError
-from scanner.formats.accounts import Account, accounts
+from scanner.formats.accounts import Account, every_account
 from scanner.report import TOO_CLOSE, Acceptance, Finding, ModelReport
 from scanner.settings import DETECTORS, one_of
 
@@ -18,6 +18,7 @@ class Allowance:
     expires: date  # the last day on which it holds
     detector: str | None = None
     target_class: int | None = None
+    output: str | None = None
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-fA-F]{64}", self.sha256):
@@ -27,31 +28,60 @@ class Allowance:
         if self.detector is not None:
             one_of("detector", self.detector, DETECTORS)
 
-    def covers(self, account: Account) -> bool:
+    def covers(self, account: Account, model: ModelReport) -> bool:
         """A target names a backdoor. A detector only says who saw it, and others may see it too, or instead."""
+        if self.output is not None and self.output != _output(account, model):
+            return False
         if self.target_class is not None:
             return self.target_class == account.target
         return self.detector is None or self.detector in account.detectors
 
 
 def apply(model: ModelReport, allowances: Sequence[Allowance], today: date) -> ModelReport:
-    entries = [entry for entry in allowances if entry.sha256.lower() == model.sha256]
+    """Mark what is accepted. That includes weaknesses, which matter only to `--fail-on weakness`."""
+    told = every_account(model)
+    entries, warnings = [], list(model.warnings)
+    for entry in (entry for entry in allowances if entry.sha256.lower() == model.sha256):
+        outputs = {each.output for account in told if entry.covers(account, model) for each in account.findings}
+        if entry.target_class is not None and len(outputs - {None}) > 1:
+            about = f"The allow-list entry for class {entry.target_class}"
+            warnings.append(f"{about} fits several outputs, and was not used. Add `output` to it.")
+        else:
+            entries.append(entry)
     accepted: dict[Finding, Acceptance] = {}
-    warnings = list(model.warnings)
-    for account in accounts(model):
-        covering = [entry for entry in entries if entry.covers(account)]
+    for account in told:
+        covering = [entry for entry in entries if entry.covers(account, model)]
         latest = max(covering, key=lambda entry: entry.expires, default=None)
         if latest and latest.expires >= today:
             accepted |= dict.fromkeys(account.findings, Acceptance(latest.reason, latest.expires.isoformat()))
         elif latest:
             warnings.append(f"The allow-list entry for this model expired on {latest.expires}.")
+
+    def marked(findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
+        return tuple(replace(finding, accepted=accepted.get(finding)) for finding in findings)
+
+    changes_verdict = model.verdict != "error" and any(each in accepted for each in (*model.findings, *model.suspects))
     model = replace(
         model,
-        findings=tuple(replace(finding, accepted=accepted.get(finding)) for finding in model.findings),
-        suspects=tuple(replace(suspect, accepted=accepted.get(suspect)) for suspect in model.suspects),
+        findings=marked(model.findings),
+        suspects=marked(model.suspects),
+        weaknesses=marked(model.weaknesses),
         warnings=tuple(dict.fromkeys(warnings)),
     )
-    return _judged_again(model) if accepted and model.verdict != "error" else model
+    return _judged_again(model) if changes_verdict else model
+
+
+def unused(allowances: Sequence[Allowance], models: Sequence[ModelReport]) -> list[str]:
+    """A warning for each digest on the list that no model of this run has."""
+    scanned = {model.sha256 for model in models}
+    digests = dict.fromkeys(entry.sha256.lower() for entry in allowances)
+    return [f"The [[accept]] entry for {digest[:12]} matched no model." for digest in digests if digest not in scanned]
+
+
+def _output(account: Account, model: ModelReport) -> str | None:
+    """A finding names its output only where several were scanned."""
+    scanned = model.coverage.outputs if model.coverage else ()
+    return account.findings[0].output or (scanned[0] if len(scanned) == 1 else None)
 
 
 def _judged_again(model: ModelReport) -> ModelReport:

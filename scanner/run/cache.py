@@ -23,7 +23,7 @@ def entry(folder: Path, base: ModelReport, sources: Sources, settings: Settings)
         SCHEMA_VERSION,
         base.sha256,
         base.versions,
-        replace(settings, images=None, labels=None, timeout=None, threads=None).as_dict(),
+        replace(settings, images=None, labels=None, timeout=None, threads=None, fail_on=()).as_dict(),
         images and [images.sha256, images.notes, images.order, images.empty],
         [text and [text.path.suffix, text.content] for text in sources.texts],
         _code(),

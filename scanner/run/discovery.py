@@ -1,90 +1,173 @@
-"""Files, folders, globs and hf:// addresses -> the models to scan."""
+"""Files, folders, globs and hf:// addresses -> the models to scan, and what only looks like one."""
 
 import glob
+import mimetypes
 import os
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+import posixpath
+import stat
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatch
+from pathlib import Path
 
-from converters.other_formats import OTHER_FORMATS
+from converters.other_formats import why_unscannable
 from scanner.errors import InputError
 from scanner.run import hub
 
-_NAMED = 20
+_HIDDEN = "a hidden folder with models in it, which is not searched. Give its path to scan them."
 
 
 @dataclass(frozen=True)
 class Found:
     name: str
     location: str = ""  # a path, or an hf:// address pinned to a commit
-    problem: str | None = None  # why this argument gave no model
-    other_format: bool = False  # a model file that is not ONNX, in a folder or a pattern
-    warning: str | None = None  # about the argument that gave this model
+    problem: str | None = None  # why there may be models here that cannot be seen, or none at all
+    skipped: str | None = None  # why this file, which looks like a model, is not scanned
 
 
 def discover(arguments: Iterable[str]) -> list[Found]:
     """An argument that gives no model becomes an error of its own, so that it can never pass."""
-    found: dict[str, Found] = {}
+    found: dict[tuple[str, bool], Found] = {}
     for argument in arguments:
         try:
-            models = (
-                [Found(*pair) for pair in hub.list_models(argument)]
-                if hub.is_address(argument)
-                else list(_local(argument))
-            )
+            here = list(_remote(argument) if hub.is_address(argument) else _local(argument))
         except InputError as error:
-            models = [Found(argument, problem=str(error))]
-        for model in _with_others_named(argument, models):
-            found.setdefault(model.location or model.name, model)
-    return list(found.values())
+            here = [Found(argument, problem=str(error))]
+        if all(each.skipped for each in here):
+            hint = f"{here[0].name} is {here[0].skipped}" if here else "Check the path or pattern."
+            here.append(Found(argument, problem=f"no .onnx file was found here. {hint}"))
+        for each in here:
+            found.setdefault((identity(each.location or each.name), bool(each.skipped)), each)
+    named = {key for key, skipped in found if not skipped}
+    return [each for (key, skipped), each in found.items() if not (skipped and key in named)]
 
 
-def _with_others_named(argument: str, found: list[Found]) -> list[Found]:
-    """The ONNX files. The first of them carries a warning that names the other model files."""
-    models = [model for model in found if not model.other_format]
-    others = list(dict.fromkeys(model.name for model in found if model.other_format))
-    listed = ", ".join(others[:_NAMED]) + (f" and {len(others) - _NAMED} more" if len(others) > _NAMED else "")
-    warning = f"Model files that are not ONNX were not scanned: {listed}. Export them to ONNX." if others else None
-    if not models:
-        return [Found(argument, problem=f"no .onnx file was found here. {warning or 'Check the path or pattern.'}")]
-    return [replace(models[0], warning=warning), *models[1:]]
+def identity(name: str) -> str:
+    """The same for all paths to one entry of one folder. A link to a file is an entry of its own."""
+    folder, last = os.path.split(name)
+    if hub.is_address(name) or not os.path.lexists(name):
+        return name
+    return os.path.realpath(name) if os.path.isdir(name) else os.path.join(os.path.realpath(folder), last)
 
 
-def _is_other_format(path: str) -> bool:
-    name = os.path.basename(path).lower()
-    is_data = name.startswith(".") or (name.endswith(".bin") and "model" not in name)
-    return not is_data and name.removesuffix(".tar").endswith(tuple(OTHER_FORMATS))
+def _is_onnx(name: str) -> bool:
+    return name.lower().endswith(".onnx") and not name.startswith("._")
+
+
+def _remote(address: str) -> Iterator[Found]:
+    for name, pinned in hub.list_files(address):
+        if _is_onnx(posixpath.basename(name)):
+            yield Found(name, pinned)
+        elif reason := why_unscannable(posixpath.basename(name)):
+            yield Found(name, skipped=reason)
 
 
 def _local(argument: str) -> Iterator[Found]:
     if not argument:
         raise InputError("a model's path is empty. If it comes from a variable, check that the variable is set.")
     if os.path.isdir(argument):
-        yield from _folder(argument, set())
+        yield from _Search().folder(argument)
     elif os.path.lexists(argument) or not glob.has_magic(argument):
-        yield Found(argument, os.path.abspath(argument))
+        yield _model(argument)
     else:
-        for match in sorted(glob.glob(argument, recursive=True)):
-            if os.path.isdir(match) or match.lower().endswith(".onnx"):
-                yield from _local(match)
-            elif _is_other_format(match):
-                yield Found(match, other_format=True)
+        pattern = Path(argument)
+        parts = pattern.parts[1:] if pattern.anchor else pattern.parts
+        start = pattern.anchor or ("." if argument.startswith("./") else "")
+        yield from _Search().matches(start, [*parts, "."] if argument.endswith("/") else parts)
 
 
-def _folder(path: str, seen: set[str]) -> Iterator[Found]:
-    """Links are followed, once each. Hidden folders such as .venv are not entered."""
-    if (real := os.path.realpath(path)) in seen:
-        return
-    seen.add(real)
-    try:
-        names = sorted(os.listdir(path))
-    except OSError as error:
-        yield Found(path, problem=f"cannot read this folder: {error.strerror}. Check its permissions.")
-        return
-    for name in names:
-        child = os.path.join(path, name)
-        if _is_other_format(child) and (name.endswith(".mlpackage") or not os.path.isdir(child)):
-            yield Found(child, other_format=True)
-        elif os.path.isdir(child):
-            yield from () if name.startswith(".") else _folder(child, seen)
-        elif name.lower().endswith(".onnx") and not name.startswith("._"):
-            yield Found(child, os.path.abspath(child))
+def _model(path: str) -> Found:
+    """`..` is left to the system: after a link, it is not the folder that the text suggests."""
+    return Found(path, str(Path(path).absolute()))
+
+
+def _unreadable(folder: str, error: OSError) -> Found:
+    return Found(folder or ".", problem=f"cannot read this folder: {error.strerror}. Check its permissions.")
+
+
+class _Search:
+    """Links are followed, once each. Unlike `os.walk` and `glob`, it reports what it cannot look into."""
+
+    def __init__(self) -> None:
+        self._seen: set[tuple[str, ...]] = set()
+
+    def folder(self, path: str) -> Iterator[Found]:
+        if not self._is_new(path):
+            return
+        try:
+            names = sorted(os.listdir(path))
+        except OSError as error:
+            yield _unreadable(path, error)
+            return
+        for name in names:
+            child = os.path.join(path, name)
+            if not name.startswith(".") or not os.path.isdir(child):
+                yield from self._entry(child)
+            elif any(any(map(_is_onnx, files)) for _, _, files in os.walk(child)):
+                yield Found(child, skipped=_HIDDEN)
+
+    def matches(self, path: str, parts: Sequence[str]) -> Iterator[Found]:
+        """What is below `path` and fits these parts of a glob."""
+        if not parts:
+            yield from self._entry(path or ".")
+            return
+        part, *rest = parts
+        if not glob.has_magic(part):
+            yield from self._step(path, part, rest)
+            return
+        if not self._is_new(path, *parts):
+            return
+        try:
+            names = sorted(os.listdir(path or "."))
+        except OSError as error:
+            yield _unreadable(path, error)
+            return
+        if part == "**":
+            yield from self.matches(path, rest or ["*"])
+        for name in names:
+            if fnmatch(name, part) and (part.startswith(".") or not name.startswith(".")):
+                yield from self._step(path, name, parts if part == "**" else rest)
+
+    def _step(self, folder: str, name: str, rest: Sequence[str]) -> Iterator[Found]:
+        child = folder if name == "." else os.path.join(folder, name)
+        try:
+            os.lstat(child)
+        except FileNotFoundError:
+            return
+        except OSError as error:
+            yield _unreadable(folder, error)
+            return
+        if not rest or os.path.isdir(child):
+            yield from self.matches(child, rest)
+        elif not os.path.exists(child):
+            yield from self._broken_link(child)
+
+    def _entry(self, path: str) -> Iterator[Found]:
+        folder, name = os.path.split(path)
+        try:
+            is_link = stat.S_ISLNK(os.lstat(path).st_mode)
+        except OSError as error:
+            yield _unreadable(folder, error)
+            return
+        if os.path.isdir(path) and not name.endswith(".mlpackage"):
+            yield from self.folder(path)
+        elif _is_onnx(name):
+            yield _model(path)
+        elif reason := why_unscannable(name):
+            yield Found(path, skipped=reason)
+        elif is_link and not os.path.exists(path):
+            yield from self._broken_link(path)
+
+    def _broken_link(self, path: str) -> Iterator[Found]:
+        """It may stand for a folder of models, unless its name is that of a hidden or an ordinary file."""
+        name = os.path.basename(path)
+        is_file = os.path.splitext(name)[1].lower() in mimetypes.MimeTypes().types_map[True]
+        if not (is_file or name.startswith(".") or _is_onnx(name) or why_unscannable(name)):
+            problem = f"this link leads to {os.readlink(path)!r}, which is missing or cannot be read."
+            yield Found(path, problem=f"{problem} Repair, remove or exclude it.")
+
+    def _is_new(self, folder: str, *parts_left: str) -> bool:
+        visit = os.path.realpath(folder), *parts_left
+        new = visit not in self._seen
+        self._seen.add(visit)
+        return new

@@ -49,13 +49,11 @@ def _listing(repo: str, revision: str | None) -> tuple[str, list[str]]:
     return info.sha, sorted(entry.rfilename for entry in info.siblings or [])
 
 
-def list_models(address: str) -> list[tuple[str, str]]:
-    """Each model's name, and its address pinned to the commit that the revision means now."""
+def list_files(address: str) -> list[tuple[str, str]]:
+    """Each file's name, and its address pinned to the commit that the revision means now."""
     repo, revision, inside = _parse(address)
     commit, files = _listing(repo, revision)
-    wanted = [
-        f for f in files if f.lower().endswith(".onnx") and (not inside or f == inside or f.startswith(f"{inside}/"))
-    ]
+    wanted = [f for f in files if not inside or f == inside or f.startswith(f"{inside}/")]
     return [(f"hf://{repo}{f'@{revision}' if revision else ''}/{f}", f"hf://{repo}@{commit}/{f}") for f in wanted]
 
 

@@ -6,6 +6,7 @@ import pytest
 from scanner.cli import scanning
 from scanner.errors import InputError
 from scanner.run import config
+from scanner.settings import Settings
 
 
 def load(folder, text, name="lred.toml"):
@@ -44,6 +45,20 @@ def test_pyproject_is_found_in_the_current_folder(tmp_path, monkeypatch):
     assert config.load(None).path is None
 
 
+@pytest.mark.parametrize("tools", ["[tool.lred]\nseed = 0", "[tool.other]\nseed = 5"])
+def test_top_level_keys_apply_beside_a_tool_table(tmp_path, tools):
+    known = load(tmp_path, f"alpha = 0.01\n[project]\nname = 'x'\n{tools}")
+    assert known.settings("m.onnx", {}) == Settings(alpha=0.01)
+
+
+def test_settings_in_a_place_that_is_not_read_are_named(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("pyproject.toml").write_text("[tool.lred]\nseed = 1\n[[models]]\npattern = '*'")
+    assert config.load(None).misplaced == ("pyproject.toml: `models` had no effect. Put it under [tool.lred].",)
+    Path("lred.toml").touch()
+    assert "lred.toml comes first" in config.load(None).misplaced[0]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -52,6 +67,12 @@ def test_pyproject_is_found_in_the_current_folder(tmp_path, monkeypatch):
         ("[[models]]\nimages = 'x'", "needs a pattern"),
         ("alpha = 5", "between 0 and 1"),
         ("seed = 'x'", "seed: "),
+        ("fail-on = ['skiped']", "Did you mean 'skipped'"),
+        ("fail-on = 'skipped'", "as an array"),
+        ("exclude = ['text/*']", "a pattern and a reason"),
+        ("[[exclude]]\npattern = 'text/*'", "reason: "),
+        ("seed = 1\n[tool.lred]\nseed = 2", "both at the top level and in"),
+        ("sed = 1\n[tool.lred]", "Did you mean 'seed'"),
         ("alpha = ", "not valid TOML"),
         (f"[[accept]]\nsha256 = '{'a' * 64}'\nreason = 'r'", "expires: "),
         ("[[accept]]\nsha256 = 'abc'\nreason = 'r'\nexpires = 2030-01-01", "64 hex digits"),

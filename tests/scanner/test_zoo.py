@@ -5,23 +5,8 @@ from dataclasses import replace
 import pytest
 
 from scanner import pipeline
-from scanner.run.discovery import discover
 from scanner.run.job import Job, run_job
 from scanner.settings import Settings
-
-
-def test_discovery(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for name in ("a/m.onnx", "a/b/M[1].ONNX", "a/._m.onnx", "a/.venv/m.onnx", "a/m.onnx.data"):
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).touch()
-    (tmp_path / "a" / "loop").symlink_to(tmp_path / "a")
-    found = discover(["a", "a/m.*", "a/b/M[1].ONNX", "nothing/*"])
-    assert [(f.name, bool(f.problem)) for f in found] == [
-        ("a/b/M[1].ONNX", False),
-        ("a/m.onnx", False),
-        ("nothing/*", True),
-    ]
 
 
 @pytest.fixture

@@ -53,3 +53,12 @@ def test_a_suspect_can_be_accepted():
 @pytest.mark.parametrize("model", [BACKDOORED, SUSPECTED])
 def test_an_unfinished_scan_is_never_accepted(model):
     assert apply(replace(model, reason="out of time"), [ENTRY], DAY).verdict == "inconclusive"
+
+
+def test_a_class_of_one_output_is_not_the_same_class_of_another():
+    model = replace(BACKDOORED, findings=(replace(PATCH, output="age"), replace(PATCH, output="mood")))
+    vague = apply(model, [replace(ENTRY, target_class=7)], DAY)
+    assert vague.verdict == "backdoor" and "Add `output`" in vague.warnings[-1]
+    age, mood = (replace(ENTRY, target_class=7, output=name) for name in ("age", "mood"))
+    assert [bool(finding.accepted) for finding in apply(model, [age], DAY).findings] == [True, False]
+    assert apply(model, [age, mood], DAY).verdict == apply(model, [ENTRY], DAY).verdict == "accepted"
