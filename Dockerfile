@@ -5,15 +5,16 @@ ARG BASE=python:3.11-slim
 
 FROM ${BASE} AS source
 ENV PIP_NO_CACHE_DIR=1 PATH=/opt/lred/bin:$PATH
-RUN python3 -m venv /opt/lred
-COPY pyproject.toml README.md LICENSE /src/
+# Before 23.3, pip rejects wheels on PyTorch's index over the spelling of their names.
+RUN python3 -m venv /opt/lred && pip install "pip>=23.3"
+COPY pyproject.toml README.md LICENSE lred_main.py /src/
 COPY converters /src/converters
 COPY scanner /src/scanner
 COPY fixtures/demo /src/fixtures/demo
 
 # PyPI's torch carries the CUDA libraries, so the host needs only its driver.
 FROM source AS build-cuda
-RUN pip install "/src[hub]"
+RUN pip install "/src[hub,parquet]"
 
 FROM source AS build-cpu
 # pip's arguments for a torch without CUDA.
@@ -21,7 +22,7 @@ ARG TORCH="torch torchvision --index-url https://download.pytorch.org/whl/cpu"
 # The plain onnxruntime is a tenth of the size, and the two must never be installed together.
 RUN pip install ${TORCH} \
     && sed -i 's/"onnxruntime-gpu>=/"onnxruntime>=/' /src/pyproject.toml \
-    && pip install "/src[hub]"
+    && pip install "/src[hub,parquet]"
 
 FROM ${BASE} AS runtime
 RUN useradd --uid 10001 --create-home lred && install -d -o lred /work

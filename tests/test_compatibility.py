@@ -14,7 +14,7 @@ import pytest
 import typer
 
 import scanner
-from scanner import cli
+from scanner.cli.commands import app
 from scanner.formats import FORMATS, triggers
 from scanner.run import allowlist, config
 from scanner.settings import Settings
@@ -73,7 +73,7 @@ def test_todays_report_has_its_fields(backdoored_report):
 
 
 def test_its_commands_and_flags():
-    commands = typer.main.get_command(cli.app).commands
+    commands = typer.main.get_command(app).commands
     assert {"scan", "inspect", "demo"} <= commands.keys()
     assert {f"--{flag}" for flag in FLAGS.split()} <= {name for each in commands["scan"].params for name in each.opts}
 

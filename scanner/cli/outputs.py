@@ -1,16 +1,18 @@
 """Where each format goes. Destinations are checked before the scan, so a typo costs no scan and no file."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import zip_longest
 from pathlib import Path
 
 from scanner.cli import terminal
-from scanner.errors import InputError
+from scanner.errors import InputError, explain
 from scanner.formats import FORMATS, triggers
 from scanner.inputs.items import SUFFIXES
 from scanner.inputs.sidecar import CONFIG, PREPROCESSOR
 from scanner.report import Report
-from scanner.run.writing import write_atomically
+from scanner.run.writing import descriptor, write_atomically
 from scanner.settings import one_of
 
 Destination = tuple[str, Path | None]  # a format, and its file or None for standard output
@@ -26,22 +28,22 @@ def plan(formats: list[str], files: list[Path], trigger_folder: Path | None, inp
         destinations.append((name, None if str(file) == "-" else file))
     if not formats and all(name != "table" for name, _ in destinations):
         destinations.append(("table", None))
-    if len({file and file.resolve() for _, file in destinations}) < len(destinations):
+    if len({file and os.path.realpath(file) for _, file in destinations}) < len(destinations):
         raise InputError("two formats would go to the same place. Give each --format its own --output.")
     for file in (file for _, file in destinations if file):
         precious = file.name.lower().endswith(_NEVER_REPORTS) or file.name in (CONFIG, PREPROCESSOR)
-        if precious or file.resolve() in inputs or file.is_dir():
+        if precious or Path(os.path.realpath(file)) in inputs or os.path.isdir(file):
             raise InputError(f"--output {file} would overwrite a model, its inputs or a folder. Choose another name.")
-        if not file.exists() or file.is_file():
-            _check_writable(file.resolve().parent)
+        if not os.path.exists(file) or (file.is_file() and descriptor(file) is None):
+            _check_writable(Path(os.path.realpath(file)).parent)
     if trigger_folder:
-        _check_writable(trigger_folder.resolve())
+        _check_writable(Path(os.path.realpath(trigger_folder)))
     return destinations
 
 
 def _check_writable(folder: Path) -> None:
-    existing = next(parent for parent in (folder, *folder.parents) if parent.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
+    existing = next(parent for parent in (folder, *folder.parents) if os.path.exists(parent))
+    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"cannot write in {folder}. Choose a writable folder.")
 
 
@@ -49,24 +51,36 @@ def write(report: Report, destinations: list[Destination], trigger_folder: Path 
     """Write all that can be written, and say whether that was everything."""
     complete = True
 
-    def save(file: Path, data: bytes) -> None:
+    @contextmanager
+    def attempt(place: Path | None) -> Iterator[None]:
         nonlocal complete
         try:
-            file.parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(file, data)
-            terminal.say(f"Wrote {file}")
-        except OSError as error:
-            terminal.say(f"error: cannot write {file}: {error.strerror}. Choose another place, and run again.")
+            yield
+        except Exception as error:
             complete = False
+            cause = f"{error.strerror}. Choose another place, and run again." if isinstance(error, OSError) else None
+            terminal.say(f"error: cannot write {place or 'the report'}: {cause or explain(error)}")
 
     for name, file in destinations:
-        if file:
-            save(file, FORMATS[name].render(report).encode(errors="backslashreplace"))
-        elif name == "table":
-            terminal.show(report)
-        else:
-            terminal.emit(FORMATS[name].render(report), "utf-8")
-    for name, data in triggers.files(report) if trigger_folder else ():
-        assert trigger_folder
-        save(trigger_folder / name, data)
+        with attempt(file):
+            if file and not _is_standard_output(file):
+                _save(file, FORMATS[name].render(report).encode(errors="backslashreplace"))
+            elif name == "table" and not file:
+                terminal.show(report)
+            else:
+                terminal.emit(FORMATS[name].render(report), "utf-8")
+    if trigger_folder:
+        with attempt(trigger_folder):
+            for name, data in triggers.files(report):
+                _save(trigger_folder / name, data)
     return complete
+
+
+def _is_standard_output(file: Path) -> bool:
+    return descriptor(file) == 1
+
+
+def _save(file: Path, data: bytes) -> None:
+    file.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(file, data)
+    terminal.say(f"Wrote {file}")

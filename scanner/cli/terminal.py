@@ -3,14 +3,14 @@
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from types import TracebackType
+from typing import TextIO
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn
 from rich.table import Column
 
-from scanner.formats import table
+from scanner.formats import table, wording
 from scanner.formats.text import inert, printable
 from scanner.report import ModelReport, Report
 from scanner.run.job import Job
@@ -19,16 +19,35 @@ _LONG = 120  # seconds
 
 
 def say(message: str) -> None:
-    with suppress(OSError):
+    try:
         print(inert(printable(message)), file=sys.stderr, flush=True)
+    except OSError:
+        _give_up(sys.stderr)
 
 
 def emit(text: str, encoding: str | None = None) -> None:
+    """Neither `| head` nor a full disk behind standard output changes the exit code, or costs another output."""
     try:
         sys.stdout.buffer.write(text.encode(encoding or sys.stdout.encoding, "backslashreplace"))
         sys.stdout.buffer.flush()
-    except BrokenPipeError:  # `| head` must not change the exit code
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        _give_up(sys.stdout)
+        if not isinstance(error, BrokenPipeError):
+            say(f"warning: cannot write to standard output ({error.strerror}), so what is there is incomplete.")
+
+
+def flush() -> None:
+    """Before exiting: if Python's own flush fails, it replaces the exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            _give_up(stream)
+
+
+def _give_up(stream: TextIO) -> None:
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def look() -> tuple[int, bool]:
@@ -102,4 +121,4 @@ class Display:
             self._progress.remove_task(self._bars.pop(index))
         if len(self._jobs) > 1 or self._progress.disable:
             cause = f": {report.reason}" if report.reason else ""
-            say(f"[{self._finished}/{len(self._jobs)}] {report.path}: {report.verdict}{cause}")
+            say(f"[{self._finished}/{len(self._jobs)}] {report.path}: {wording.label(report)}{cause}")
