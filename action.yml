@@ -8,6 +8,8 @@ inputs:
     description: Clean images. Without them (here or in the config) the scan is weaker.
   config:
     description: A settings file, for every other option. The default is ./lred.toml or ./pyproject.toml.
+  fail-on:
+    description: Also fail for any of weakness, no-images and skipped, separated by commas, spaces or lines.
   threads:
     description: Threads for each scan. The default is OMP_NUM_THREADS, or the runner's cores.
   report-dir:
@@ -23,6 +25,12 @@ outputs:
 runs:
   using: composite
   steps:
+    # First of all, so that no failure below leaves an earlier run's reports to be uploaded as this one's.
+    - id: clear
+      shell: bash
+      env:
+        REPORTS: ${{ inputs.report-dir }}
+      run: rm -f -- "${REPORTS:?report-dir is empty}"/lred.{sarif,json,xml,md,html}
     - id: python
       uses: actions/setup-python@v6
       with:
@@ -39,11 +47,13 @@ runs:
         bin="$RUNNER_TEMP/lred/bin"
         [ "$RUNNER_OS" != Windows ] || bin="$RUNNER_TEMP/lred/Scripts"
         "$PYTHON" -P -m venv "$RUNNER_TEMP/lred"
+        # Before 23.3, pip rejects wheels on PyTorch's index over the spelling of their names.
+        "$bin/python" -P -m pip install --quiet "pip>=23.3"
         if [ "$RUNNER_OS" = Linux ] && ! nvidia-smi -L > /dev/null 2>&1; then
           "$bin/pip" install --quiet torch torchvision --index-url https://download.pytorch.org/whl/cpu ||
             echo "The CPU build of torch could not be fetched, so the default one is installed."
         fi
-        "$bin/pip" install --quiet "$GITHUB_ACTION_PATH[hub]"
+        "$bin/pip" install --quiet "$GITHUB_ACTION_PATH[hub,parquet]"
         {
           echo "bin=$bin"
           echo "libraries=$LD_LIBRARY_PATH"
@@ -65,17 +75,25 @@ runs:
         MODELS: ${{ inputs.models }}
         IMAGES: ${{ inputs.images }}
         CONFIG: ${{ inputs.config }}
+        FAIL_ON: ${{ inputs.fail-on }}
         THREADS: ${{ inputs.threads }}
         REPORTS: ${{ inputs.report-dir }}
       run: |
         export LD_LIBRARY_PATH="$LIBRARIES" LRED_CACHE_DIR="${LRED_CACHE_DIR:-$RUNNER_TEMP/lred-cache}"
         arguments=(${IMAGES:+"--images=$IMAGES"} ${CONFIG:+"--config=$CONFIG"} ${THREADS:+"--threads=$THREADS"})
+        IFS=$', \t\r\n' read -r -d '' -a policies <<< "$FAIL_ON" || true
+        for policy in "${policies[@]}"; do arguments+=("--fail-on=$policy"); done
         for suffix in sarif json xml md html; do arguments+=("--output=$REPORTS/lred.$suffix"); done
         arguments+=(--)
         while read -r model; do [ -z "$model" ] || arguments+=("$model"); done <<< "$MODELS"
         code=0
         "$BIN/lred" scan "${arguments[@]}" || code=$?
-        [ ! -f "$REPORTS/lred.md" ] || cat -- "$REPORTS/lred.md" >> "$GITHUB_STEP_SUMMARY"
+        # GitHub drops a summary of over 1 MiB. The Markdown report keeps itself below that.
+        if [ -f "$REPORTS/lred.md" ]; then
+          cat -- "$REPORTS/lred.md"
+        else
+          printf '# Backdoor scan: error\n\nThe scan ended with exit code %s and no report. See the log.\n' "$code"
+        fi >> "$GITHUB_STEP_SUMMARY"
         echo "exit-code=$code" >> "$GITHUB_OUTPUT"
         exit "$code"
     - if: always() && inputs.cache == 'true' && steps.scan.outputs.exit-code != ''

@@ -29,12 +29,14 @@ def test_the_install_step_fits_the_runner(tmp_path, system, folder, gpu, cpu_tor
     """Python, pip and nvidia-smi are stood in for. pip cannot reach the index of CPU builds."""
     program(tmp_path / "python/bin/python", 'echo "$LD_LIBRARY_PATH" > libraries')
     program(tmp_path / "lred" / folder / "pip", 'echo "$*" >> installed; case "$*" in *whl/cpu) exit 1;; esac')
+    program(tmp_path / "lred" / folder / "python", 'echo "$*" >> installed')
     program(tmp_path / "tools/nvidia-smi", f"exit {0 if gpu else 9}")
     env = {"PYTHON": str(tmp_path / "python/bin/python"), "PATH": f"{tmp_path / 'tools'}:{os.environ['PATH']}"}
     env |= {"RUNNER_OS": system, "RUNNER_TEMP": str(tmp_path), "GITHUB_ACTION_PATH": "here", "GITHUB_OUTPUT": "output"}
     subprocess.run(SCRIPTS["install"], cwd=tmp_path, env=env, check=True)
-    *before, last = (tmp_path / "installed").read_text().splitlines()
-    assert last.endswith("here[hub]") and ["whl/cpu" in line for line in before] == ([True] if cpu_torch else [])
+    first, *before, last = (tmp_path / "installed").read_text().splitlines()
+    assert first.endswith("pip>=23.3") and last.endswith("here[hub,parquet]")
+    assert ["whl/cpu" in line for line in before] == ([True] if cpu_torch else [])
     outputs = dict(line.split("=", 1) for line in (tmp_path / "output").read_text().splitlines())
     assert outputs["bin"] == str(tmp_path / "lred" / folder)
     assert outputs["libraries"] == (tmp_path / "libraries").read_text().strip()
@@ -60,3 +62,17 @@ def test_the_scan_step_treats_names_as_text_and_passes_the_exit_code_on(tmp_path
     assert len(os.listdir(tmp_path / "out dir")) == 5 and not (tmp_path / "pwned").exists()
     saved = STEPS[-1]["with"]["path"].replace("${{ runner.temp }}", str(tmp_path))
     assert len(os.listdir(saved)) == 1
+
+
+def test_a_run_that_fails_early_leaves_no_old_report(tmp_path):
+    reports = tmp_path / "out dir"
+    reports.mkdir()
+    for name in ("lred.sarif", "lred.json", "lred.xml", "lred.md", "lred.html", "mine.txt"):
+        (reports / name).write_text("clean")
+    program(tmp_path / "bin/lred", 'echo "$*" > arguments; exit 2')
+    env = {"REPORTS": "out dir", "BIN": "bin", "MODELS": "m.onnx", "THREADS": "2", "FAIL_ON": "weakness, skipped\n*\n"}
+    env |= {"GITHUB_STEP_SUMMARY": "summary", "GITHUB_OUTPUT": "output", "PATH": os.environ["PATH"]}
+    assert STEPS[0]["id"] == "clear"
+    assert [subprocess.run(SCRIPTS[step], cwd=tmp_path, env=env).returncode for step in ("clear", "scan")] == [0, 2]
+    assert os.listdir(reports) == ["mine.txt"] and "exit code 2" in (tmp_path / "summary").read_text()
+    assert "--threads=2 --fail-on=weakness --fail-on=skipped --fail-on=* " in (tmp_path / "arguments").read_text()

@@ -89,7 +89,9 @@ def _scan(job: Job, memory: int | None) -> ModelReport:
     worker = distributed.get_worker()
     at_once = worker.state.nthreads
     budget = worker.memory_manager.memory_limit or hardware.memory()
-    share = Share(0, max(hardware.cores() // at_once, 1), memory or int(MEMORY_SHARE * budget / at_once))
+    memory = memory or int(MEMORY_SHARE * budget / at_once)
+    advice = "Raise --max-memory, or give the Dask worker a higher --memory-limit or fewer --nthreads."
+    share = Share(0, max(hardware.cores() // at_once, 1), memory, advice)
     # Dask cannot stop a thread. It only marks the task, when the client cancels it, exits or is killed.
     task = worker.state.tasks[worker.get_current_task()]
     supervisor = Supervisor(share)

@@ -34,6 +34,7 @@ class Share:
     slot: int
     threads: int
     memory: int
+    more_memory: str = "Raise --max-memory, or use fewer --jobs."
 
 
 class Supervisor:
@@ -104,7 +105,7 @@ class Supervisor:
                     progress(*message)
             if _memory(process) > self._share.memory:
                 gigabytes = self._share.memory / 2**30
-                reason = f"the scan needed over {gigabytes:.3g} GB. Raise --max-memory, or use fewer --jobs."
+                reason = f"the scan needed over {gigabytes:.3g} GB. {self._share.more_memory}"
                 return job.report("error", reason), False
             now = time.monotonic()
             if timeout and stage not in ("", "downloading") and now - started > timeout + GRACE:
