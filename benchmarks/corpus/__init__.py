@@ -1,0 +1,1 @@
+"""Real image classifiers from public repositories, rebuilt from a manifest. See docs/corpus.md."""
