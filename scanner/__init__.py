@@ -5,9 +5,15 @@ The public surface is `scan` and the dataclasses of `scanner.report`. All other 
 
 import os
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 from scanner.report import Finding, ModelReport, Report
 from scanner.version import __version__
+
+if TYPE_CHECKING:
+    from onnx import ModelProto
+
+    from scanner.run.result import Result
 
 __all__ = ["Finding", "ModelReport", "Report", "__version__", "scan"]
 
@@ -15,10 +21,10 @@ _Path = str | os.PathLike[str]
 
 
 def scan(
-    model: _Path,
-    images: _Path | None = None,
+    model: "_Path | ModelProto",
+    images: Any = None,
     *,
-    labels: _Path | None = None,
+    labels: _Path | Sequence[str] | None = None,
     preprocess: str = "auto",
     mean: Sequence[float] | None = None,
     std: Sequence[float] | None = None,
@@ -35,32 +41,40 @@ def scan(
     effort: str = "default",
     pixel_max: float | None = None,
     threads: int | None = None,
-) -> Report:
-    """Scan one model in this process. The arguments are the flags of `lred scan`.
+    fail_on: Sequence[str] = (),
+) -> "Result":
+    """Scan one model in this process. The keywords are the flags of `lred scan`.
 
-    An invalid argument raises ValueError. A bad model or image set is a report with verdict `error`.
+    `images` is a path, an (x, y) pair of arrays or tensors, or x alone. The report also has `render(format)`.
+    An invalid argument raises ValueError. A bad model or image file is a report with verdict `error`.
     """
+    from scanner.run import policy
+    from scanner.run.in_memory import Staging
     from scanner.run.job import Job, run_job
-    from scanner.settings import Settings
+    from scanner.run.result import Result
+    from scanner.settings import Settings, validated
 
-    settings = Settings(
-        images=None if images is None else os.fspath(images),
-        labels=None if labels is None else os.fspath(labels),
-        preprocess=preprocess,
-        mean=None if mean is None else tuple(map(float, mean)),
-        std=None if std is None else tuple(map(float, std)),
-        size=None if size is None else (size[0], size[1]),
-        scores=scores,
-        per_class=per_class,
-        detectors=(detectors,) if isinstance(detectors, str) else tuple(detectors),
-        step=step,
-        alpha=alpha,
-        seed=seed,
-        device=device,
-        timeout=timeout,
-        resize=resize,
-        effort=effort,
-        pixel_max=pixel_max,
-        threads=threads,
-    )
-    return Report((run_job(Job(os.fspath(model), os.fspath(model), settings)),))
+    options = {
+        "preprocess": preprocess,
+        "mean": mean,
+        "std": std,
+        "size": size[:2] if isinstance(size, Sequence) else size,
+        "scores": scores,
+        "per_class": per_class,
+        "detectors": (detectors,) if isinstance(detectors, str) else detectors,
+        "step": step,
+        "alpha": alpha,
+        "seed": seed,
+        "device": str(device),
+        "timeout": timeout,
+        "resize": resize,
+        "effort": effort,
+        "pixel_max": pixel_max,
+        "threads": threads,
+        "fail_on": (fail_on,) if isinstance(fail_on, str) else fail_on,
+    }
+    with Staging() as staging:
+        path = staging.model(model)
+        settings = validated(Settings, {"images": staging.images(images), "labels": staging.labels(labels), **options})
+        report = staging.without_temporary_paths(run_job(Job(path, path, settings)))
+    return Result((policy.apply(report, settings),))

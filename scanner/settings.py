@@ -5,12 +5,13 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from scanner.catalogue import DETECTORS, EFFORTS
 from scanner.errors import InputError
 from scanner.inputs.conventions import CONVENTIONS
 
+T = TypeVar("T")
 POLICIES = ("weakness", "no-images", "skipped")
 
 
@@ -85,3 +86,16 @@ def one_of(what: str, name: str, choices: Iterable[str]) -> None:
         close = difflib.get_close_matches(name.lower(), choices, 1)
         hint = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(choices)}."
         raise InputError(f"unknown {what} {name!r}. {hint}")
+
+
+def validated(kind: type[T], values: dict[str, Any], separator: str = "_") -> T:
+    """A dataclass from values whose types are unchecked. A message spells their names with `separator`."""
+    from pydantic import TypeAdapter, ValidationError
+
+    try:
+        return TypeAdapter(kind).validate_python(values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = "".join(f"{str(key).replace('_', separator)}: " for key in first["loc"][:1])
+        problem = "write it as an array" if first["type"] == "tuple_type" else first["msg"]
+        raise InputError(where + problem.removeprefix("Value error, ").rstrip(".") + ".") from None

@@ -165,7 +165,7 @@ def _size(text: str | None) -> tuple[int, int] | None:
 
 
 @app.command()
-def inspect(model: Annotated[Path, typer.Argument(metavar="MODEL")]) -> None:
+def inspect(model: Annotated[str, typer.Argument(metavar="MODEL", help="A file, or an hf:// address.")]) -> None:
     """Show what a file is, and whether it can be scanned."""
     from scanner.cli.inspecting import show
 

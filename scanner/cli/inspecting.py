@@ -3,17 +3,32 @@
 from pathlib import Path
 
 from scanner.cli import terminal
-from scanner.errors import Inconclusive, explain
+from scanner.errors import Inconclusive, InputError, explain
 from scanner.formats import table
 from scanner.formats.text import printable
 from scanner.report import EXIT_CODES
+from scanner.run import hub
+from scanner.run.discovery import Found, discover
 from scanner.subject.inspection import describe
 
 
-def show(path: Path) -> int:
-    rows, code = [("Model", str(path))], 0
+def show(argument: str) -> int:
+    """A Hub address can stand for several models."""
+    models = discover([argument]) if hub.is_address(argument) else [Found(argument, argument)]
+    codes: list[int] = []
+    for model in (model for model in models if not model.skipped):
+        if codes:
+            terminal.emit("\n")
+        codes.append(_show(model))
+    return min(codes, key=list(EXIT_CODES.values()).index)
+
+
+def _show(model: Found) -> int:
+    rows, code = [("Model", model.name)], 0
     try:
-        for row in describe(path):
+        if model.problem:
+            raise InputError(model.problem)
+        for row in describe(hub.download(model.location) if hub.is_address(model.location) else Path(model.location)):
             rows.append(row)
         rows.append(("Scannable", "yes"))
     except Exception as error:

@@ -7,14 +7,12 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import TypeAdapter, ValidationError
-
 from converters.paths import native
 from scanner.errors import InputError
 from scanner.inputs.text import read_text
 from scanner.run import patterns
 from scanner.run.allowlist import Allowance
-from scanner.settings import Settings, one_of
+from scanner.settings import Settings, one_of, validated
 
 T = TypeVar("T")
 _OWN, _SHARED = Path("lred.toml"), Path("pyproject.toml")
@@ -173,10 +171,4 @@ def _keys(kind: Any) -> list[str]:
 def _build(kind: type[T], table: dict[str, Any], others: list[str]) -> T:
     for key in table:
         one_of("key", key, [*_keys(kind), *others])
-    try:
-        return TypeAdapter(kind).validate_python({k.replace("-", "_"): v for k, v in table.items() if k not in others})
-    except ValidationError as error:
-        first = error.errors()[0]
-        where = "".join(f"{str(key).replace('_', '-')}: " for key in first["loc"][:1])
-        problem = "write it as an array" if first["type"] == "tuple_type" else first["msg"]
-        raise InputError(where + problem.removeprefix("Value error, ").rstrip(".") + ".") from error
+    return validated(kind, {key.replace("-", "_"): value for key, value in table.items() if key not in others}, "-")

@@ -64,14 +64,32 @@ def hub(tmp_path, demo):
         server.shutdown()
 
 
+def test_inspect_takes_a_hub_address(lred, hub):
+    done = lred("inspect", "hf://org/repo@v1", **hub[0])
+    good, bad = done.stdout.split("\n\n")
+    assert "hf://org/repo@v1/onnx/model.onnx" in good and "yes" in good
+    assert "other/model.onnx" in bad and "not ONNX" in bad and done.returncode == 2
+
+
 def test_only_the_model_its_data_and_its_config_are_downloaded(lred, hub):
     env, downloaded = hub
-    done = lred("scan", "hf://org/repo@v1/onnx", "hf://org/gone", "--detector", "graph", "--format", "json", **env)
-    found, gone = json.loads(done.stdout)["models"]
+    done = lred(
+        "scan",
+        "hf://org/repo@v1/onnx",
+        "hf://org/gone",
+        "hf://org/repo@v1/pytorch_model.bin",
+        "--detector",
+        "graph",
+        "--format",
+        "json",
+        **env,
+    )
+    found, gone, checkpoint = json.loads(done.stdout)["models"]
     assert (found["path"], found["verdict"], found["class_names"]) == (
         "hf://org/repo@v1/onnx/model.onnx",
         "clean",
         NAMES,
     )
     assert gone["verdict"] == "error" and "HF_TOKEN" in gone["reason"]
+    assert checkpoint["verdict"] == "error" and "PyTorch checkpoint" in checkpoint["reason"]
     assert sorted(downloaded) == ["config.json", "onnx/model.onnx", "onnx/weights"]
