@@ -6,14 +6,16 @@ import io
 import json
 import re
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from scanner.errors import InputError
 from scanner.inputs.items import MAX_IMAGES
 
 DELIMITERS = "\t;|,"
 _MAX_BYTES = 256 << 20
+_MAX_LINE = 16_000_000
 _MAX_CELLS = 50_000_000
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,15 +39,31 @@ def read_text(path: Path) -> str:
 
 def decode_text(data: bytes, path: object) -> str:
     """Decode by byte-order mark, else as UTF-8. A legacy code page is ambiguous, so it is refused."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     try:
-        text = data.decode(encoding)
+        text = data.decode(_encoding(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8.") from error
     if "\0" in text:
         raise InputError(f"{path} is binary, or UTF-16 without a byte-order mark. Save it as UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def read_lines(file: IO[bytes], path: object) -> Iterator[str]:
+    """As `decode_text`, for a file of any size."""
+    encoding = _encoding(file.read(4))
+    file.seek(0)
+    with io.TextIOWrapper(file, encoding, errors="replace") as text:
+        for number, line in enumerate(iter(lambda: text.readline(_MAX_LINE), ""), 1):
+            if "\ufffd" in line:
+                raise InputError(f"{path}, line {number}: the text is not UTF-8. Save the file as UTF-8.")
+            if len(line) == _MAX_LINE:
+                raise InputError(f"{path}, line {number} is over {_MAX_LINE:,} characters long. Write one row a line.")
+            yield line.rstrip("\n\x1a")
+
+
+def _encoding(start: bytes) -> str:
+    return next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
 
 
 def read_json(path: Path) -> Any:

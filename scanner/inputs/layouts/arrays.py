@@ -29,18 +29,18 @@ def read_npz(path: Path) -> Listing:
             for member in archive.infolist()
             if member.filename.endswith(".npy")
         }
-        return _listing(path, arrays, _images_key(path, arrays))
+        return listing(path, arrays, _images_key(path, arrays))
 
 
 def read_npy(path: Path) -> Listing:
     """The labels of `x_test.npy` are in `y_test.npy`, those of `images.npy` in `labels.npy`, and so on."""
     arrays = {}
-    for file in [path, *sorted(set(path.parent.glob("*.npy")) - {path})]:
+    for file in [path, *sorted(file for file in path.parent.iterdir() if file.suffix == ".npy" and file != path)]:
         if file == path or (_is_label(file.stem) and _subject(file.stem) == _subject(path.stem) and file.is_file()):
             with as_input_error(file, ".npy file"):
                 arrays[file.stem] = describe(str(file), partial(io.FileIO, file), file.stat().st_size)
     with as_input_error(path, ".npy file"):
-        return _listing(path, arrays, path.stem)
+        return listing(path, arrays, path.stem)
 
 
 def _is_label(key: str) -> bool:
@@ -56,7 +56,7 @@ def _subject(key: str) -> list[str]:
 def _images_key(path: Path, arrays: dict[str, Stored]) -> str:
     if "x" in arrays:
         return "x"
-    stacks = [key for key, array in arrays.items() if len(array.shape) > 2 or _side(array.shape)]
+    stacks = [key for key, array in arrays.items() if len(array.shape) > 2 or _is_flat(array.shape)]
     keys = [key for key in arrays if _IMAGES.intersection(words(key)) and not _is_label(key)]
     keys = [key for key in keys if key in stacks] or [key for key in stacks if not _is_label(key)] or keys
     if not keys:
@@ -85,7 +85,7 @@ def _labels_key(path: Path, arrays: dict[str, Stored], images: str) -> str | Non
     return keys[best]
 
 
-def _listing(path: Path, arrays: dict[str, Stored], images: str) -> Listing:
+def listing(path: Path, arrays: dict[str, Stored], images: str) -> Listing:
     x, labels = arrays[images], _labels_key(path, arrays, images)
     _check_stack(x, images)
     names = next((key for key in arrays if key != labels and squeezed(key) in _CLASS_NAMES), None)
@@ -110,17 +110,19 @@ def _listing(path: Path, arrays: dict[str, Stored], images: str) -> Listing:
     def fetch(rows: Sequence[int]) -> list[Item]:
         with as_input_error(path, "file of arrays"):
             found = x.rows(rows)
-        return list(_as_images([found[row] for row in rows]))
+        return list(as_images([found[row] for row in rows]))
 
     return Listing(by_label, fetch, tuple(notes), order)
 
 
-def _side(shape: tuple[int, ...]) -> int | None:
-    """Of the square grey or RGB images that the rows of a flat array are, if they can be."""
-    if len(shape) != 2:
-        return None
-    sides = {channels: math.isqrt(shape[1] // channels) for channels in (1, 3)}
-    return next((side for channels, side in sides.items() if side > 4 and channels * side**2 == shape[1]), None)
+def square_side(count: int) -> int | None:
+    """Of the square grey or RGB image that has this many values, if there is one."""
+    sides = {channels: math.isqrt(count // channels) for channels in (1, 3)}
+    return next((side for channels, side in sides.items() if side > 4 and channels * side**2 == count), None)
+
+
+def _is_flat(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 2 and square_side(shape[1]) is not None
 
 
 def _check_stack(x: Stored, key: str) -> None:
@@ -128,7 +130,7 @@ def _check_stack(x: Stored, key: str) -> None:
         x.whole()  # says why not
     grey = len(x.shape) == 3 and x.shape[2] not in (1, 3)  # else it is one image, not a stack
     coloured = len(x.shape) == 4 and (x.shape[3] in _CHANNELS or x.shape[1] in _CHANNELS)
-    if not (grey or coloured or _side(x.shape)) or x.dtype.kind not in "uifb" or 0 in x.shape:
+    if not (grey or coloured or _is_flat(x.shape)) or x.dtype.kind not in "uifb" or 0 in x.shape:
         raise InputError(
             f"{x.where}: `{key}` is not a stack of images (it is {x.dtype} of shape {x.shape}). "
             "Save numbers of shape (N, height, width, channels)."
@@ -151,14 +153,14 @@ def _labels(stored: Stored, key: str, count: int) -> np.ndarray:
     raise InputError(f"{stored.where}: `{key}` must hold one class index or name for each of the {count} images.")
 
 
-def _as_images(rows: list[np.ndarray]) -> list[np.ndarray]:
+def as_images(rows: list[np.ndarray]) -> list[np.ndarray]:
     """Each as (height, width, channels)."""
     shape = rows[0].shape
     if len(shape) == 3:
         return rows if shape[2] in _CHANNELS else [row.transpose(1, 2, 0) for row in rows]
     if len(shape) == 2:
         return [row[..., None] for row in rows]
-    side = _side((1, *shape)) or 1
+    side = square_side(shape[0]) or 1
     by_pixel = [row.reshape(side, side, -1) for row in rows]
     by_plane = [row.reshape(-1, side, side).transpose(1, 2, 0) for row in rows]
     return min(by_pixel, by_plane, key=_roughness)  # read the wrong way, neighbouring pixels are strangers

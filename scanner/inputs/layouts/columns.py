@@ -14,7 +14,8 @@ _LABELS = (
     *("categoryname", "categories", "finelabel", "finelabels", "groundtruth", "gt", "truth", "truelabel", "ytrue"),
     *("annotation", "choice", "tag", "tags", "species", "breed", "diagnosis", "dx", "emotion", "digit", "level"),
 )
-_NEVER = {"split", "set", "dataset", "subset", "usage", "fold", "kfold", "isvalid", "caption", "unlabeled"}
+SPLIT_HEADINGS = ("split", "set", "dataset", "subset", "usage")
+_NEVER = {*SPLIT_HEADINGS, "fold", "kfold", "isvalid", "caption", "unlabeled"}
 _SELDOM = {"", "id", "index", "idx", "unnamed:0", "width", "height", "size", "url", "source", "date", "note", "notes"}
 
 
@@ -34,9 +35,11 @@ def label_heading(headings: Sequence[str]) -> int | None:
     return next((names.index(word) for word in _LABELS if word in names), None)
 
 
-def find_labels(heading: list[str], rows: list[list[str]], file_column: int, where: str) -> Labels:
+def find_labels(heading: list[str], rows: list[list[str]], file_column: int | None, where: str) -> Labels:
     names = [squeezed(cell) for cell in heading] or ["?"] * len(rows[0])
     others = [at for at, name in enumerate(names) if at != file_column and name not in _NEVER]
+    if file_column is None:  # beside pixels, an id is no label even for want of another column
+        others = [at for at in others if names[at] not in _SELDOM | {"imageid"}]
     if len(others) > 1:
         others = [at for at in others if names[at] not in _SELDOM] or others
     place = label_heading([names[at] for at in others])

@@ -11,7 +11,7 @@ from scanner.inputs.layouts.splits import split_in, words
 from scanner.inputs.stores import Store
 
 # A table in a folder with such a name describes images that are beside that folder.
-_SIDE_FOLDERS = {"annotation", "annotations", "label", "labels", "meta", "metadata", "splits", "lists", "csv"}
+SIDE_FOLDERS = {"annotation", "annotations", "label", "labels", "meta", "metadata", "splits", "lists", "csv"}
 
 
 def locate(store: Store, table: str, cells: Sequence[str], labels: Sequence[str | None]) -> list[str | None]:
@@ -22,7 +22,7 @@ def locate(store: Store, table: str, cells: Sequence[str], labels: Sequence[str 
     direct = [path if store.has(path) else None for path in paths]
     if 2 * direct.count(None) < len(direct):
         return direct
-    if os.path.basename(os.path.realpath(store.shown(home))).lower() in _SIDE_FOLDERS:
+    if os.path.basename(os.path.realpath(store.shown(home))).lower() in SIDE_FOLDERS:
         home = posixpath.dirname(home) if home else ".."
     by_tail: dict[tuple[str, ...], list[str]] = {}
     for path in filter(is_image, store.tree(home).all_files()):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import IO
 
@@ -15,7 +16,7 @@ from scanner.inputs.items import check_held
 @dataclass(frozen=True)
 class Stored:
     where: str
-    open: Callable[[], IO[bytes]]
+    open: Callable[[], AbstractContextManager[IO[bytes]]]
     start: int  # of the data, after the header
     shape: tuple[int, ...]
     dtype: np.dtype

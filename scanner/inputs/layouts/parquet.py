@@ -1,8 +1,10 @@
 """Parquet files with the images inside, as Hugging Face data sets are stored."""
 
 import json
+import re
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +23,15 @@ def read(path: Path) -> Listing:
 
 def read_folder(top: Path, names: list[str]) -> Listing:
     """The shards of one split: the first that has labels."""
+    places = {name: _place(name) for name in names}
+    if len(configs := sorted({config for config, _ in places.values()})) > 1:
+        raise InputError(
+            f"{top} holds {len(configs)} configs of a data set ({', '.join(map(repr, configs[:5]))}), each a set of "
+            "its own. Give the folder of one, or one Parquet file."
+        )
     splits: dict[str | None, list[Path]] = {}
-    for name in sorted(names, key=preference):
-        splits.setdefault(split_in(name), []).append(top / name)
+    for name in sorted(names, key=lambda name: preference(places[name][1] or "")):
+        splits.setdefault(places[name][1], []).append(top / name)
     listings = {split: _read_shards(shards) for split, shards in splits.items()}
     best = min(listings, key=lambda split: not listings[split].labelled)
     if ignored := len(names) - len(splits[best]):
@@ -31,16 +39,34 @@ def read_folder(top: Path, names: list[str]) -> Listing:
     return listings[best]
 
 
+def _place(name: str) -> tuple[str, str | None]:
+    """A file's config and split, from `config/test-0.parquet`, `config/test/0.parquet` or `config-test.parquet`."""
+    *folders, file = name.split("/")
+    parts = [*(folder for folder in folders if "=" not in folder), file]  # `label=cat` is a partition
+    marked = next((at for at in reversed(range(len(parts))) if split_in(parts[at])), None)
+    if marked is None:
+        return "/".join(parts[:-1]), None
+    before = takewhile(lambda word: not split_in(word), re.split(r"[-_. ]", parts[marked]))
+    prefix = "-".join(word for word in before if word != "partial")  # the Hub's mark on a split that it cut short
+    return "/".join(filter(None, [*parts[:marked], prefix, *parts[marked + 1 : -1]])), split_in(parts[marked])
+
+
 def _read_shards(shards: list[Path]) -> Listing:
     by_label: dict[str | None, list[Row]] = {}
     order: tuple[str, ...] = ()
-    total = 0
+    total, kinds = 0, set()
     for shard in shards:
         with as_input_error(shard, "Parquet file"), _open(shard) as file:
             total += file.metadata.num_rows
             check_count(total, shard)
             _image_column(file, shard)
             labels, order = _labels(file, shard)
+            kinds.add((frozenset(file.schema_arrow.names), order))
+        if len(kinds) > 1:
+            raise InputError(
+                f"{shards[0]} and {shard} have different columns or classes, so they are not one set. "
+                "Give one file, or a folder with the files of one set."
+            )
         for row, label in enumerate(labels):
             by_label.setdefault(label, []).append((shard, row))
     if len(by_label) > 1 and None in by_label:

@@ -1,11 +1,12 @@
-"""A table with a row for each image: CSV and its kin, JSON Lines, or a JSON list."""
+"""A table with a row for each image: CSV and its kin, JSON Lines, or JSON."""
 
 import json
 from typing import Any
 
 from scanner.errors import InputError
 from scanner.inputs.items import Listing, check_count, is_image
-from scanner.inputs.layouts.columns import find_labels, label_heading, squeezed
+from scanner.inputs.layouts import coco
+from scanner.inputs.layouts.columns import Labels, find_labels, label_heading, squeezed
 from scanner.inputs.layouts.locating import locate
 from scanner.inputs.stores import Store
 from scanner.inputs.text import check_lines, clean, parse_rows
@@ -21,30 +22,26 @@ _MAX_FIELDS = 2000
 def read(store: Store, table: str, headed_only: bool = False) -> Listing:
     """`headed_only` is for a table that the user did not name, which must itself say that it has labels."""
     where = store.shown(table)
-    heading, rows, column = _split(_rows(store.text(table), where), where)
-    check_count(len(rows), where)
-    labels = find_labels(heading, rows, column, where)
+    files, labels, has_heading = _labelled_files(store.text(table), where)
+    check_count(len(files), where)
     if headed_only and not labels.headed:
         raise InputError(f"{where} has no column of labels. Head the right one `label`.")
-    paths = locate(store, table, [row[column] for row in rows], labels.values)
+    paths = locate(store, table, files, labels.values)
     if not any(paths):
         raise InputError(
-            f"none of the images that {where} lists was found (the first is {rows[0][column]!r}). "
+            f"none of the images that {where} lists was found (the first is {next(iter(files), '')!r}). "
             "It needs a column of paths or ids, of files in its own folder or below."
         )
-    if not heading and not paths[0] and not is_image(rows[0][column]):  # over ids, a heading in unknown words
-        rows[0] = []
+    entries = list(zip(files, labels.values, paths, strict=True))
+    if not has_heading and not paths[0] and not is_image(files[0]):  # over ids, a heading in unknown words
+        del entries[0]
     by_label: dict[str | None, list[str]] = {}
     missing, unclear = [], 0
-    for row, label, path in zip(rows, labels.values, paths, strict=True):
-        if not row:
-            continue
-        if not row[column] or (label == "" and not labels.order):
-            raise InputError(f"{where}: the row {', '.join(row)!r} lacks a path or a label. Complete or remove it.")
+    for file, label, path in entries:
         if label == "":
             unclear += 1
         elif path is None:
-            missing.append(row[column])
+            missing.append(file)
         else:
             by_label.setdefault(label, []).append(path)
     notes = []
@@ -57,9 +54,25 @@ def read(store: Store, table: str, headed_only: bool = False) -> Listing:
     return Listing(by_label, store.fetch, tuple(notes), labels.order)
 
 
-def _rows(text: str, where: str) -> list[list[str]]:
+def _labelled_files(text: str, where: str) -> tuple[list[str], Labels, bool]:
+    """The last says whether a heading was recognised."""
     if where.lower().endswith((".jsonl", ".ndjson", ".json")):
-        return _json_rows(text, where)
+        data = _parse_json(text, where)
+        if found := coco.labelled_files(data, where):
+            return *found, True
+        rows = _json_rows(data, where)
+    else:
+        rows = _text_rows(text, where)
+    heading, rows, column = _split(rows, where)
+    labels = find_labels(heading, rows, column, where)
+    for row, label in zip(rows, labels.values, strict=True):
+        may_be_heading = row is rows[0] and not heading and not is_image(row[column])
+        if not may_be_heading and (not row[column] or (label == "" and not labels.order)):
+            raise InputError(f"{where}: the row {', '.join(row)!r} lacks a path or a label. Complete or remove it.")
+    return [row[column] for row in rows], labels, bool(heading)
+
+
+def _text_rows(text: str, where: str) -> list[list[str]]:
     rows = parse_rows(text, where)
     if rows and len(rows[0]) == 1 and not any(is_image(row[0]) for row in rows):
         pairs = [row[0].rsplit(maxsplit=1) for row in rows]  # "path label", as Caffe wrote it
@@ -67,16 +80,17 @@ def _rows(text: str, where: str) -> list[list[str]]:
     return rows
 
 
-def _json_rows(text: str, where: str) -> list[list[str]]:
-    if not where.lower().endswith(".json"):
+def _parse_json(text: str, where: str) -> Any:
+    whole = where.lower().endswith(".json")
+    if not whole:
         check_lines(text.count("\n") + 1, where)
     try:
-        if where.lower().endswith(".json"):
-            records = json.loads(text)
-        else:
-            records = [json.loads(line) for line in text.split("\n") if line.strip()]
+        return json.loads(text) if whole else [json.loads(line) for line in text.split("\n") if line.strip()]
     except (ValueError, RecursionError) as error:
         raise InputError(f"{where} is not valid JSON ({error}). Correct it.") from error
+
+
+def _json_rows(records: Any, where: str) -> list[list[str]]:
     if isinstance(records, dict) and all(map(is_image, records)):
         records = [{"file": file, "label": label} for file, label in records.items()]
     if not isinstance(records, list) or not all(isinstance(record, dict) for record in records):

@@ -18,10 +18,16 @@ from scanner.inputs.candidates import draw
 from scanner.inputs.labels import ImageLabels, assignments
 from scanner.inputs.names import from_text
 from scanner.inputs.text import decode_text
+from tests.scanner.inputs.test_label_files import coco
 from tests.scanner.inputs.test_layouts import ROWS, X, Y, png, table, write
 from tests.scanner.inputs.test_names import SAVED, encoded
+from tests.scanner.inputs.test_pixel_files import idx, saved
 
 ROUNDS = int(os.environ.get("LRED_FUZZ", 60))
+KINDS = [
+    *("zip", "tar", "tar.gz", "npz", "npy", "parquet", "csv", "txt", "jsonl", "json"),
+    *("coco.json", "idx3-ubyte", "wide.csv", "bare.csv", "packed.csv"),
+]
 PIECES = [b"", b"\0", b"\xff" * 4, b"9" * 30, b"\n", b",", b'"', b"[", b"{", b"-1", b"../", b"None", b"1e999", b" "]
 
 
@@ -54,10 +60,15 @@ def sets(tmp_path_factory):
     table(root / "a.txt", "", "set/{label}/{name}.png {label}")
     table(root / "a.jsonl", "", '{{"file_name": "{name}.png", "label": ["{label}"]}}')
     (root / "a.json").write_text(json.dumps({f"{name}.png": label for name, label, _ in ROWS}))
+    coco(root / "a.coco.json")
+    idx(root / "a.idx3-ubyte", X[:2, :5, :5])
+    saved(root / "a.wide.csv", "label,{}", "{label},{pixels}")
+    saved(root / "a.bare.csv", "", "{label},{pixels}")
+    saved(root / "a.packed.csv", "emotion,pixels,Usage", "{label},{pixels},Training", " ")
     return root
 
 
-@pytest.mark.parametrize("kind", ["zip", "tar", "tar.gz", "npz", "npy", "parquet", "csv", "txt", "jsonl", "json"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_damaged_image_sets(sets, kind):
     def read(path):
         drawn = draw(str(path), 8, 0)

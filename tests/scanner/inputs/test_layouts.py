@@ -251,6 +251,31 @@ def test_hugging_face_parquet(tmp_path):
     assert draw(str(tmp_path / "data" / "train-1.parquet"), 8, 0).order == tuple(NAMES)
 
 
+def shard(file, shift=0, **more):
+    file.parent.mkdir(parents=True, exist_ok=True)
+    columns = {"image": [png((at + shift) % 12) for at in range(12)], "label": Y}
+    parquet.write_table(pa.table(columns | more), file)
+
+
+@pytest.mark.parametrize(
+    "pattern", ["{}/{}-00000-of-00001.parquet", "{}/partial-{}/0000.parquet", "data/{}-{}.parquet"]
+)
+def test_the_configs_of_a_data_set_are_not_merged(tmp_path, pattern):
+    shard(tmp_path / pattern.format("set10", "test"))
+    shard(tmp_path / pattern.format("set10", "train"), shift=1)
+    assert "test split" in assert_read(tmp_path, "012")
+    shard(tmp_path / pattern.format("set100", "test"), shift=1)
+    with pytest.raises(InputError, match=r"2 configs.*set10', .*set100'"):
+        draw(str(tmp_path), 8, 0)
+
+
+def test_nor_are_files_with_different_columns(tmp_path):
+    shard(tmp_path / "a.parquet")
+    shard(tmp_path / "b.parquet", writer=Y)
+    with pytest.raises(InputError, match="not one set"):
+        draw(str(tmp_path), 8, 0)
+
+
 def test_pickles_are_refused_with_a_way_to_convert_them(tmp_path):
     (tmp_path / "test_batch").write_bytes(pickle.dumps({"data": X}))
     for path in (tmp_path, tmp_path / "test_batch"):
