@@ -39,7 +39,14 @@ def export_ultralytics(source: Path, target: Path, model: Model) -> None:
     network.pt_path = str(source)
     network.task = "classify"
     network.args = {"data": None}
-    settings = {"format": "onnx", "batch": 1, "imgsz": model.input_size, "opset": OPSET, "simplify": False, "device": "cpu"}
+    settings = {
+        "format": "onnx",
+        "batch": 1,
+        "imgsz": model.input_size,
+        "opset": OPSET,
+        "simplify": False,
+        "device": "cpu",
+    }
     Path(Exporter(overrides=settings)(model=network)).replace(target)
 
 

@@ -60,7 +60,9 @@ def draw(path: str, per_class: int, seed: int) -> Candidates:
         hands = {label: _Hand(len(listing.by_label[label]), count, seed) for label in sorted(listing.by_label, key=str)}
         _deal(listing, hands)
     except OSError as error:
-        raise InputError(f"cannot read {error.filename or path}: {error.strerror}. Check its permissions.") from error
+        raise InputError(
+            f"cannot read {Path(str(error.filename or path))}: {error.strerror}. Check its permissions."
+        ) from error
     sha = hashlib.sha256()
     for label, hand in hands.items():
         sha.update(ascii((label, len(hand.items) + hand.copies)).encode() + b"".join(hand.digests))

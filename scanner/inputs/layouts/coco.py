@@ -27,7 +27,7 @@ def _coco(data: dict[str, Any]) -> tuple[list[str], Labels]:
     if not data.get("annotations"):
         return files, Labels([None] * len(files), False)
     categories = sorted(data["categories"], key=lambda category: int(category["id"]))
-    names = {str(category["id"]): clean(str(category["name"])) for category in categories}
+    names = {str(category["id"]): clean(str(category["name"] or category["id"])) for category in categories}
     marked: dict[str, set[str]] = {str(image["id"]): set() for image in data["images"]}
     if len(marked) < len(files) or len(names) < len(categories):
         raise ValueError("two images or categories share an id")

@@ -98,7 +98,7 @@ def _recognise(store: Store, name: str, delimiter: str, head: list[tuple[int, st
     pixels = _pixel_columns(heading, [row for _, row in body if len(row) == len(top)])
     if not pixels:
         return None
-    if not count_numbers([body[0][1][at] for at in pixels[1:-1] or pixels if at < len(body[0][1])]):
+    if not any(count_numbers([cell]) for cell in body[0][1]):
         body = body[1:] or body  # a row of units or remarks
     filled = {at for _, row in body for at, cell in enumerate(row[: len(top)]) if cell}
     return Table(store, name, delimiter, body[0][0], heading, len(top), pixels, sorted(filled - set(pixels)))
@@ -112,8 +112,8 @@ def _is_heading(row: list[str]) -> bool:
     """Words, or the numbers that pandas gives to columns without names."""
     if len(row) < _FEWEST:
         return all(count_numbers([cell]) < _FEWEST for cell in row)
-    middle = row[len(row) // 4 : len(row) // 2]
-    return not count_numbers(middle) or " ".join(map(str, range(1, len(row) - 3))) in " ".join(row)
+    words = sum(not count_numbers([cell]) for cell in row)
+    return 2 * words > len(row) or " ".join(map(str, range(1, len(row) - 3))) in " ".join(row)
 
 
 def _pixel_columns(heading: list[str], rows: list[list[str]]) -> list[int]:
@@ -129,9 +129,9 @@ def _pixel_columns(heading: list[str], rows: list[list[str]]) -> list[int]:
     else:
         columns = [at for at in range(len(last)) if any(row[at] for row in rows)]
         columns = [at for at in columns if 0 < at < columns[-1] or count_numbers([last[at]])]
-    if len(columns) < _FEWEST or not count_numbers([last[at] for at in columns[1:-1]]):
+    if len(columns) < _FEWEST or 2 * sum(count_numbers([last[at]]) for at in columns) < len(columns):
         return []
     # A file's name or id, then a number for each class, is a table of labels.
     sums = [as_numbers(cells).sum() for row in rows if count_numbers(cells := [row[at] for at in columns[1:]])]
-    is_scores = not sums or 0 < max(sums) < 1.01
+    is_scores = 0 < max(sums, default=0) < 1.01
     return [] if is_scores or (any(map(is_image, last)) and not square_side(len(columns))) else columns

@@ -138,6 +138,17 @@ def test_a_bad_row_is_named(tmp_path, row, message):
         draw(str(file), 8, 0)
 
 
+@pytest.mark.parametrize("heading", ["", "label,{}"])
+def test_a_bad_first_row_is_not_taken_for_a_heading(tmp_path, heading):
+    file = saved(tmp_path / "a.csv", heading, "{label},{pixels}")
+    first, second, *rest = file.read_text().split("\n")
+    cells = second.split(",")
+    cells[12] = "n/a"
+    file.write_text("\n".join([first, ",".join(cells), *rest]))
+    with pytest.raises(InputError, match="line 2: a pixel is no number"):
+        draw(str(file), 8, 0)
+
+
 def test_unclear_tables_of_pixels_are_refused(tmp_path):
     with pytest.raises(InputError, match="37 columns of pixels"):
         draw(str(saved(tmp_path / "a.csv", "label,{},pixel36", "{label},{pixels},0")), 8, 0)
