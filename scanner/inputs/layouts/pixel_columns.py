@@ -66,9 +66,9 @@ def numbered_lines(store: Store, name: str) -> Iterator[tuple[int, str]]:
 def split_cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return line.split()
-    return (
-        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
-    )
+    if '"' not in line:
+        return line.split(delimiter)
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
 
 
 def as_numbers(cells: Sequence[str]) -> np.ndarray:
@@ -133,5 +133,5 @@ def _pixel_columns(heading: list[str], rows: list[list[str]]) -> list[int]:
         return []
     # A file's name or id, then a number for each class, is a table of labels.
     sums = [as_numbers(cells).sum() for row in rows if count_numbers(cells := [row[at] for at in columns[1:]])]
-    is_scores = 0 < max(sums, default=0) < 1.01
+    is_scores = bool(sums) and max(sums) < 1.01
     return [] if is_scores or (any(map(is_image, last)) and not square_side(len(columns))) else columns

@@ -159,5 +159,6 @@ def test_unclear_tables_of_pixels_are_refused(tmp_path):
 @pytest.mark.parametrize("file", ["i{}.png", "i{}"])
 def test_a_column_for_each_of_many_classes_is_not_pixels(tmp_path, file):
     rows = [["id", *range(36)], *([file.format(at), *np.eye(36, dtype=int)[label]] for at, label in enumerate(Y))]
+    rows[1:1] = [rows[1]] * 30  # sorted by class, the first lines are all alike
     (write(tmp_path, "{name}.png") / "a.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
     assert_read(tmp_path / "a.csv", "012")
