@@ -1,12 +1,14 @@
-"""Faster float32 kernels for a CPU, which give only the first derivative, and only in the input.
+"""Faster kernels for a CPU, which give only the first derivative, and only in the input.
 
 They run inside `allowed()`, once they have given the plain program's values and gradient on the caller's own images.
+The values are always float32, so a check of them against the file holds for all that a search sees.
 """
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,6 +17,7 @@ from converters.kernels.fusion import fuse
 from converters.program import Program
 
 _ALLOWED = ContextVar("kernels allowed", default=False)
+_BFLOAT16 = ContextVar("bfloat16 allowed", default=False)
 _CHECKED = 2  # images
 _MAX_ERROR = 2e-4  # of the values, as a share of the largest
 _MAX_GRADIENT_ERROR = 0.05  # of its length: a rounding error can flip a ReLU, or pick another of two equal maxima
@@ -22,12 +25,14 @@ _TENSOR_BYTES = 16 << 20  # the allocator reuses smaller blocks, and fetches fre
 
 
 @contextmanager
-def allowed() -> Iterator[None]:
-    token = _ALLOWED.set(True)
+def allowed(bfloat16: bool = False) -> Iterator[None]:
+    """`bfloat16` lets gradients use that type, which pays only on a processor that multiplies it in hardware."""
+    tokens = _ALLOWED.set(True), _BFLOAT16.set(bfloat16)
     try:
         yield
     finally:
-        _ALLOWED.reset(token)
+        for token in tokens:
+            token.var.reset(token)
 
 
 class Accelerator:
@@ -49,7 +54,8 @@ class Accelerator:
             return False
         if not self._tried:
             self._tried = True
-            self.fused = _checked(self._plain, x[: max(self._group, _CHECKED)])
+            check = partial(_checked, self._plain, x[: max(self._group, _CHECKED)])
+            self.fused = (check(bfloat16=True) if _BFLOAT16.get() else None) or check(bfloat16=False)
         return self.fused is not None
 
     def run(self, x: Tensor) -> Tensor:
@@ -60,9 +66,9 @@ class Accelerator:
         return torch.cat([self.fused.run(part)[0] for part in x.split(size)])
 
 
-def _checked(plain: Program, x: Tensor) -> Program | None:
+def _checked(plain: Program, x: Tensor, bfloat16: bool) -> Program | None:
     try:
-        fused = fuse(plain)
+        fused = fuse(plain, bfloat16)
         (values, gradient), (plain_values, plain_gradient) = (_with_gradient(each, x) for each in (fused, plain))
         with torch.no_grad():
             both = torch.stack([values, fused.run(x)[0]])  # without a gradient, other kernels run

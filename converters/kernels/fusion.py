@@ -9,6 +9,7 @@ from torch import Tensor
 
 from converters import limits
 from converters.kernels.layer import Activation, Layer, LinearMap
+from converters.kernels.pooled import PooledConvolution
 from converters.kernels.pooling import MaxPool
 from converters.kernels.products import LANES, Axis, Convolution, Dense
 from converters.ops.windows import Window, window
@@ -19,8 +20,8 @@ _LARGEST_WINDOW = 32  # along one side, for a kernel, a stride or padding
 _SMALLEST_DENSE = 1 << 18  # multiplications for one batch, below which the call costs more than it saves
 
 
-def fuse(program: Program) -> Program:
-    """`program` has been through `passes.optimise`."""
+def fuse(program: Program, bfloat16: bool = False) -> Program:
+    """`program` has been through `passes.optimise`. `bfloat16` is for the gradients of its larger products."""
     steps: list[Step] = []
     layers: dict[str, int] = {}  # output name -> index in steps, of the layers that have no activation yet
     room = limits.ELEMENTS  # for packed weights, which a file can multiply by sharing one tensor among many steps
@@ -32,12 +33,14 @@ def fuse(program: Program) -> Program:
             layer = Layer(before.function.linear, activation, _owns_gradient(step.outputs[0], program))
             steps[layers[source]] = replace(before, function=layer, outputs=step.outputs)
             continue
-        if 0 < (size := _packed_size(step, program)) <= room and (linear := _linear_map(step, program)):
+        if 0 < (size := _packed_size(step, program)) <= room and (linear := _linear_map(step, program, bfloat16)):
             room -= size
             layers[step.outputs[0]] = len(steps)
             step = replace(step, function=Layer(linear), inputs=(source,), attributes={})
         elif is_plain(step, "MaxPool") and (pool := _max_pool(step, program)):
             step = replace(step, function=pool, attributes={})
+            if source in layers and program.uses[source] == 1 and (both := _pooled(steps[layers[source]], pool)):
+                step = replace(step, function=both, inputs=steps[layers[source]].inputs)
         steps.append(step)
     return replace(program, steps=tuple(steps)).computing(program.outputs)
 
@@ -51,21 +54,21 @@ def _packed_size(step: Step, program: Program) -> int:
     return math.prod(length + LANES for length in shape[:2]) * math.prod(shape[2:])
 
 
-def _linear_map(step: Step, program: Program) -> LinearMap | None:
+def _linear_map(step: Step, program: Program, bfloat16: bool) -> LinearMap | None:
     weight, *rest = (program.constants[name] for name in step.inputs[1:])
     bias = rest[0].contiguous() if rest else None
-    return (_convolution if step.op == "Conv" else _dense)(step, program, weight, bias)
+    return (_convolution if step.op == "Conv" else _dense)(step, program, weight, bias, bfloat16)
 
 
-def _convolution(step: Step, program: Program, weight: Tensor, bias: Tensor | None) -> Convolution | None:
+def _convolution(step: Step, program: Program, weight: Tensor, bias: Tensor | None, bfloat16: bool) -> Convolution | None:
     kernel = list(weight.shape[2:])
     if not (w := _plain_window(step, program, kernel)):
         return None
     sides = zip(program.shapes[step.inputs[0]][2:], kernel, w.strides, w.before, w.after, strict=True)
-    return Convolution(weight, bias, [Axis(*side) for side in sides], step.attributes.get("group", 1))
+    return Convolution(weight, bias, [Axis(*side) for side in sides], step.attributes.get("group", 1), bfloat16)
 
 
-def _dense(step: Step, program: Program, weight: Tensor, bias: Tensor | None) -> Dense | None:
+def _dense(step: Step, program: Program, weight: Tensor, bias: Tensor | None, bfloat16: bool) -> Dense | None:
     shape, attributes = program.shapes[step.inputs[0]], step.attributes
     if (
         weight.ndim != 2
@@ -77,13 +80,21 @@ def _dense(step: Step, program: Program, weight: Tensor, bias: Tensor | None) ->
     matrix = weight.T if attributes.get("transB") else weight
     if math.prod(shape) * matrix.shape[1] < _SMALLEST_DENSE or (bias is not None and bias.shape != matrix.shape[1:]):
         return None
-    return Dense(matrix, bias)
+    return Dense(matrix, bias, bfloat16)
 
 
 def _max_pool(step: Step, program: Program) -> MaxPool | None:
     kernel = step.attributes["kernel_shape"]
     w = _plain_window(step, program, kernel)
     return MaxPool(kernel, w.strides) if w and not any(w.before + w.after + w.overhang) else None
+
+
+def _pooled(before: Step, pool: MaxPool) -> PooledConvolution | None:
+    assert isinstance(before.function, Layer)
+    convolution = before.function.linear
+    if isinstance(convolution, Convolution) and (both := PooledConvolution(convolution, pool)).pays:
+        return both
+    return None
 
 
 def _plain_window(step: Step, program: Program, kernel: list[int]) -> Window | None:

@@ -13,8 +13,9 @@ from converters.kernels.layer import NONE, Activation
 
 _onednn = torch.ops.mkldnn
 LANES = 16  # the channels that one instruction works on
-_THIN = 4  # input channels, up to which the gradient would leave most lanes idle
+THIN = 4  # input channels, up to which the gradient would leave most lanes idle
 _USUAL_BATCH = 8  # oneDNN picks a layout for the weights by the input's shape
+_HALVED_FROM = 64
 _UNDILATED = [1, 1]
 
 
@@ -44,8 +45,13 @@ class Axis:
 
 
 class Convolution:
-    def __init__(self, weight: Tensor, bias: Tensor | None, axes: Sequence[Axis], groups: int = 1) -> None:
-        self._weight, self._bias, self._axes, self._groups = weight, bias, axes, groups
+    """With `bfloat16`, the gradient may be taken in that type. The values never are."""
+
+    def __init__(
+        self, weight: Tensor, bias: Tensor | None, axes: Sequence[Axis], groups: int = 1, bfloat16: bool = False
+    ) -> None:
+        self._halved = bfloat16 and groups == 1 and _worth_halving(weight)
+        self.weight, self._bias, self.axes, self.groups = weight, bias, axes, groups
         self._channels = weight.shape[1] * groups
         self._strides, self._outputs = [axis.stride for axis in axes], [axis.outputs for axis in axes]
         self._spare = [axis.spare for axis in axes]
@@ -58,47 +64,48 @@ class Convolution:
         y = _onednn._convolution_pointwise.default(
             _channels_last(x), self._packed, self._bias, *self._geometry, activation.name, activation.scalars, ""
         )
-        return _channels_last(_part(y, self._spare, self._outputs))
+        return _channels_last(rectangle(y, self._spare, self._outputs))
 
     def backward(self, gradient: Tensor) -> Tensor:
         return self._transposed(gradient)
 
     @cached_property
     def _transposed(self) -> Callable[[Tensor], Tensor]:
-        if self._channels <= _THIN and self._groups == 1:
+        if self._channels <= THIN and self.groups == 1:
             return self._by_blocks()
-        if all(axis.stride == 1 and max(axis.before, axis.after) < axis.kernel for axis in self._axes):
-            return self._flipped()
-        return self._deconvolution()
+        unstrided = all(axis.stride == 1 and max(axis.before, axis.after) < axis.kernel for axis in self.axes)
+        weight = self.weight.bfloat16() if self._halved else self.weight
+        transposed = self._flipped(weight) if unstrided else self._deconvolution(weight)
+        return _in_bfloat16(transposed) if self._halved else transposed
 
-    def _flipped(self) -> Callable[[Tensor], Tensor]:
+    def _flipped(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
         """Without a stride, the gradient is a convolution with the kernel turned round."""
-        weight = self._weight.unflatten(0, (self._groups, -1)).transpose(1, 2).flatten(0, 1).flip(2, 3)
-        axes = [Axis(a.outputs, a.kernel, 1, a.kernel - 1 - a.before, a.kernel - 1 - a.after) for a in self._axes]
-        return Convolution(weight, None, axes, self._groups).forward
+        weight = weight.unflatten(0, (self.groups, -1)).transpose(1, 2).flatten(0, 1).flip(2, 3)
+        axes = [Axis(a.outputs, a.kernel, 1, a.kernel - 1 - a.before, a.kernel - 1 - a.after) for a in self.axes]
+        return Convolution(weight, None, axes, self.groups).forward
 
-    def _deconvolution(self) -> Callable[[Tensor], Tensor]:
-        axes = self._axes
+    def _deconvolution(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
+        axes = self.axes
         exact = all(0 <= axis.before + axis.unread < axis.stride for axis in axes)
         padding = [axis.before * exact for axis in axes]
-        geometry = padding, [(a.before + a.unread) * exact for a in axes], self._strides, _UNDILATED, self._groups
-        shape = [_USUAL_BATCH, len(self._weight), *self._outputs]
-        packed = _onednn._reorder_convolution_transpose_weight(self._weight, *geometry, shape)
+        geometry = padding, [(a.before + a.unread) * exact for a in axes], self._strides, _UNDILATED, self.groups
+        shape = [_USUAL_BATCH, len(self.weight), *self._outputs]
+        packed = _onednn._reorder_convolution_transpose_weight(weight, *geometry, shape)
         starts, sizes = [0 if exact else axis.before for axis in axes], [axis.size for axis in axes]
 
         def transposed(gradient: Tensor) -> Tensor:
             x = _onednn._convolution_transpose_pointwise(
                 _channels_last(gradient), packed, None, *geometry, "none", [], ""
             )
-            return _part(x, starts, sizes)
+            return rectangle(x, starts, sizes)
 
         return transposed
 
     def _by_blocks(self) -> Callable[[Tensor], Tensor]:
         """Fill the lanes: a convolution whose channels are those of a whole block of neighbouring pixels."""
-        weight, side = self._weight, math.isqrt(LANES // self._channels)
+        weight, side = self.weight, math.isqrt(LANES // self._channels)
         axes, blocks, starts = [], [], []
-        for axis in self._axes:
+        for axis in self.axes:
             step = max(side // axis.stride, 1)  # outputs from one block to the next
             block, earlier = step * axis.stride, (axis.kernel - 1) // axis.stride
             taps = earlier + step
@@ -111,12 +118,12 @@ class Convolution:
             starts.append(axis.before + block - axis.stride)
         # (output, channel, row, row tap, column, column tap) -> (row, column, channel), output, row tap, column tap
         convolution = Convolution(weight.permute(2, 4, 1, 0, 3, 5).flatten(0, 2), None, axes)
-        sizes = [axis.size for axis in self._axes]
+        sizes = [axis.size for axis in self.axes]
 
         def transposed(gradient: Tensor) -> Tensor:
             x = convolution.forward(gradient).permute(0, 2, 3, 1).unflatten(3, (blocks[0], -1))
             x = x.transpose(2, 3).reshape(len(x), x.shape[1] * blocks[0], x.shape[2] * blocks[1], -1)
-            return _part(x.permute(0, 3, 1, 2), starts, sizes).contiguous()
+            return rectangle(x.permute(0, 3, 1, 2), starts, sizes).contiguous()
 
         return transposed
 
@@ -124,8 +131,8 @@ class Convolution:
 class Dense:
     """x @ matrix + bias. torch's own product uses MKL, which is three times slower on AMD's processors."""
 
-    def __init__(self, matrix: Tensor, bias: Tensor | None) -> None:
-        self._matrix, self._bias = matrix, bias
+    def __init__(self, matrix: Tensor, bias: Tensor | None, bfloat16: bool = False) -> None:
+        self._matrix, self._bias, self._halved = matrix, bias, bfloat16 and _worth_halving(matrix)
         self._packed = _onednn._reorder_linear_weight(matrix.T.contiguous(), None)
 
     def forward(self, x: Tensor, activation: Activation = NONE) -> Tensor:
@@ -134,18 +141,29 @@ class Dense:
         )
 
     def backward(self, gradient: Tensor) -> Tensor:
-        return self._transposed.forward(gradient)
+        return self._transposed(gradient)
 
     @cached_property
-    def _transposed(self) -> "Dense":
-        return Dense(self._matrix.T, None)
+    def _transposed(self) -> Callable[[Tensor], Tensor]:
+        if self._halved:
+            return _in_bfloat16(Dense(self._matrix.T.bfloat16(), None).forward)
+        return Dense(self._matrix.T, None).forward
+
+
+def _worth_halving(weight: Tensor) -> bool:
+    """Whether there are enough multiplications for each number that has to be converted, on the way in or out."""
+    return weight.numel() >= _HALVED_FROM * sum(weight.shape[:2])
+
+
+def _in_bfloat16(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    return lambda x: function(x.bfloat16()).float()
 
 
 def _channels_last(x: Tensor) -> Tensor:
     return x.contiguous(memory_format=torch.channels_last)
 
 
-def _part(x: Tensor, starts: list[int], sizes: list[int]) -> Tensor:
+def rectangle(x: Tensor, starts: list[int], sizes: list[int]) -> Tensor:
     """A rectangle of each image, with zeros where it goes past the end."""
     (top, left), (height, width) = starts, sizes
     if not top and not left and x.shape[2:] == (height, width):

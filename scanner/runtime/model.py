@@ -7,6 +7,7 @@ from torch import Tensor
 
 from converters import kernels
 from scanner.errors import Inconclusive, InputError
+from scanner.runtime import hardware
 from scanner.runtime.clock import Clock
 
 # Logits (N, K) and target classes (N,) -> the value to increase for each image.
@@ -39,6 +40,7 @@ class Model:
         self._function, self.shape, self.classes, self.batch = function, shape, classes, batch
         self.device = device or torch.device("cpu")
         self.clock = clock or Clock()
+        self._bfloat16 = hardware.has_bfloat16()
         self._finite = torch.ones((), dtype=torch.bool, device=self.device)
 
     @torch.no_grad()
@@ -79,7 +81,7 @@ class Model:
             batches = -(-(count - start) // self.batch)
             size = -(-(count - start) // batches)  # even batches, not full ones and a small rest
             try:
-                with kernels.allowed():
+                with kernels.allowed(self._bfloat16):
                     parts.append(run(slice(start, start + size)))
                 start += size
             except torch.OutOfMemoryError:
