@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from converters import fallback, limits
+from converters.element_types import mark_resizes
 from converters.errors import LimitError, ModelError, first_line
 from converters.graph import Graph, Node
 from converters.ops import TABLE
@@ -31,7 +32,7 @@ def lower(graph: Graph, example: Tensor) -> tuple[Program, dict[str, ModelError]
     """Return the program for every output that can be computed, and the reason for each that cannot."""
     name = graph.inputs[0].name if graph.inputs else ""
     run = _Run(graph, name, example)
-    run.graph(graph, {}, "")
+    run.graph(mark_resizes(graph), {}, "")
     failures = {output: run.failure(output) for output in graph.outputs if output not in run.values}
     constants = {key: value for key, value in run.values.items() if key not in run.shapes}
     program = Program(name, (), tuple(run.steps), constants, run.shapes)

@@ -60,7 +60,9 @@ def _linear_map(step: Step, program: Program, bfloat16: bool) -> LinearMap | Non
     return (_convolution if step.op == "Conv" else _dense)(step, program, weight, bias, bfloat16)
 
 
-def _convolution(step: Step, program: Program, weight: Tensor, bias: Tensor | None, bfloat16: bool) -> Convolution | None:
+def _convolution(
+    step: Step, program: Program, weight: Tensor, bias: Tensor | None, bfloat16: bool
+) -> Convolution | None:
     kernel = list(weight.shape[2:])
     if not (w := _plain_window(step, program, kernel)):
         return None

@@ -1,5 +1,6 @@
 """Convolutions and matrix products in oneDNN, with weights that are laid out for it once."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -118,12 +119,14 @@ class Convolution:
             starts.append(axis.before + block - axis.stride)
         # (output, channel, row, row tap, column, column tap) -> (row, column, channel), output, row tap, column tap
         convolution = Convolution(weight.permute(2, 4, 1, 0, 3, 5).flatten(0, 2), None, axes)
-        sizes = [axis.size for axis in self.axes]
+        (height, width), sizes = blocks, [axis.size for axis in self.axes]
 
         def transposed(gradient: Tensor) -> Tensor:
-            x = convolution.forward(gradient).permute(0, 2, 3, 1).unflatten(3, (blocks[0], -1))
-            x = x.transpose(2, 3).reshape(len(x), x.shape[1] * blocks[0], x.shape[2] * blocks[1], -1)
-            return rectangle(x.permute(0, 3, 1, 2), starts, sizes).contiguous()
+            y = convolution.forward(gradient).unflatten(1, (height, width, -1))
+            x = y.new_empty(len(y), self._channels, y.shape[4] * height, y.shape[5] * width)
+            for row, column in itertools.product(range(height), range(width)):  # one copy would loop over a block
+                x[:, :, row::height, column::width] = y[:, row, column]
+            return rectangle(x, starts, sizes)
 
         return transposed
 

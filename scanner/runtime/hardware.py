@@ -1,8 +1,10 @@
 """How much of the machine a scan uses, and how torch is set up for it."""
 
 import ctypes
+import itertools
 import math
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -17,27 +19,45 @@ if TYPE_CHECKING:
 ENVIRONMENT = {
     "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",  # faster gradients; glibc reads it only at start-up
     "TORCH_DISABLE_NATIVE_JIT": "1",  # torch's Triton kernels need a C compiler, which many GPU hosts lack
+    "CUBLAS_WORKSPACE_CONFIG": ":4096:8",  # without it, cuBLAS can vary from run to run
+    # A thread that spins while it waits for its twin can take the very core that the twin needs.
+    "OMP_WAIT_POLICY": "PASSIVE",
 }
-_CGROUP = Path("/sys/fs/cgroup")
+_CGROUP, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_QUOTAS = (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"])
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
-def cores(cgroup: Path = _CGROUP) -> int:
-    """The cores that this process may use: in a container, far fewer than it can see."""
+def cores(cgroup: Path = _CGROUP, membership: Path = _MEMBERSHIP) -> int:
+    """The cores that this process may use: the fewest that its affinity, its container and OMP_NUM_THREADS allow."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+    with suppress(ValueError):
+        asked = int(os.environ.get("OMP_NUM_THREADS", "").partition(",")[0])  # a list has one for each level of nesting
+        count = min(count, asked) if asked > 0 else count
+    for group, files in itertools.product(_groups(cgroup, membership), _QUOTAS):
         with suppress(OSError, ValueError):
-            quota, period = map(int, " ".join((cgroup / name).read_text() for name in files).split())
+            quota, period = map(int, " ".join((group / name).read_text() for name in files).split())
             if quota > 0:
                 count = min(count, math.ceil(quota / period))
     return count
 
 
-def memory(cgroup: Path = _CGROUP) -> int:
+def _groups(root: Path, membership: Path) -> list[Path]:
+    """A container sees its own control group as the root. A systemd unit or a batch job lies further down."""
+    groups = [root]
+    with suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            if line.startswith("0::/"):
+                own = Path(line.removeprefix("0::/"))
+                groups += [root / path for path in (own, *own.parents)]
+    return groups
+
+
+def memory(cgroup: Path = _CGROUP, membership: Path = _MEMBERSHIP) -> int:
     total = psutil.virtual_memory().total
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+    for group, name in itertools.product(_groups(cgroup, membership), ("memory.max", "memory/memory.limit_in_bytes")):
         with suppress(OSError, ValueError):
-            total = min(total, int((cgroup / name).read_text()))
+            total = min(total, int((group / name).read_text()))
     return total
 
 
@@ -59,7 +79,7 @@ def batch_size(where: "torch.device", bytes_per_image: int) -> int:
 
     if where.type == "cuda":
         return max(min(torch.cuda.mem_get_info(where)[1] // 4 // bytes_per_image, 4096), 1)
-    return max(min((448 << 20) // bytes_per_image, 192), min((1 << 30) // bytes_per_image, 4), 1)
+    return max(min((256 << 20) // bytes_per_image, 192), min((1 << 30) // bytes_per_image, 4), 1)
 
 
 @contextmanager
@@ -76,6 +96,8 @@ def exact_arithmetic() -> Iterator[None]:
             stack.callback(setattr, cudnn, name, getattr(cudnn, name))
             setattr(cudnn, name, value)
         _forbid_tf32(stack)
+        if torch.cuda.is_available():
+            _prefer_deterministic_kernels(stack)
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(torch.float32)
         if torch.empty(0).device.type != "cpu":
@@ -122,6 +144,23 @@ def _forbid_tf32(stack: ExitStack) -> None:
         torch.set_float32_matmul_precision("highest")
     for operator in operators:
         operator.fp32_precision = "ieee"
+
+
+def _prefer_deterministic_kernels(stack: ExitStack) -> None:
+    """For CUDA. A few gradients, such as grid_sample's, have no such kernel there, and run as they are."""
+    import torch
+
+    enabled, lenient = (
+        torch.are_deterministic_algorithms_enabled(),
+        torch.is_deterministic_algorithms_warn_only_enabled(),
+    )
+    stack.callback(torch.use_deterministic_algorithms, enabled, warn_only=lenient)
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    options: Any = torch.utils.deterministic
+    stack.callback(setattr, options, "fill_uninitialized_memory", options.fill_uninitialized_memory)
+    options.fill_uninitialized_memory = False
+    stack.enter_context(warnings.catch_warnings())
+    warnings.filterwarnings("ignore", ".*[Dd]eterministic")
 
 
 def _restore_precision(operator: Any, precision: str) -> None:

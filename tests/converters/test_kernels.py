@@ -12,6 +12,7 @@ from converters.kernels.fusion import fuse
 from converters.kernels.layer import Layer
 from converters.lowered import Lowered
 from converters.lowering import lower
+from scanner.runtime import hardware
 from tests.models import parse
 
 pytestmark = pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="needs oneDNN")
@@ -65,6 +66,34 @@ def test_convolutions_of_any_geometry(channels, size, kernel, strides, pads, act
     body = f"c = Conv<strides={strides}, pads={pads}, group={groups}>(x, w, b) y = {activation}(c)"
     module = lowered(body, (1, inputs, *size), w=(outputs, inputs // groups, *kernel), b=(outputs,))
     assert_fused_is_the_same(module, images(3, inputs, *size))
+
+
+@settings(max_examples=80)
+@given(
+    channels=st.sampled_from([1, 2, 6]),
+    size=numbers(9, 14),
+    kernel=numbers(1, 3),
+    strides=numbers(1, 2),
+    pads=st.sampled_from([[0, 0, 0, 0], [0, 0, 1, 1], [1, 0, 1, 0]]),
+    pool=numbers(1, 3),
+    pool_strides=numbers(1, 3),
+)
+def test_pooled_convolutions_of_any_geometry(channels, size, kernel, strides, pads, pool, pool_strides):
+    assume(all(pads[axis + 2] < kernel[axis] for axis in (0, 1)))
+    body = f"c = Conv<strides={strides}, pads={pads}>(x, w) y = MaxPool<kernel_shape={pool}, strides={pool_strides}>(c)"
+    module = lowered(body, (1, channels, *size), w=(7, channels, *kernel))
+    assert_same(lambda x: fuse(module.program).run(x)[0], module, images(3, channels, *size))
+
+
+@pytest.mark.skipif(not hardware.has_bfloat16(), reason="needs a processor with bfloat16")
+@pytest.mark.parametrize("strides", [[1, 1], [2, 2]])
+def test_bfloat16_changes_the_gradient_a_little_and_the_values_not_at_all(strides):
+    module = lowered(f"y = Conv<strides={strides}>(x, w)", (1, 32, 8, 8), w=(32, 32, 3, 3))
+    x = images(2, 32, 8, 8)
+    halved, full = (fuse(module.program, bfloat16).run(x)[0] for bfloat16 in (True, False))
+    assert torch.equal(halved, full)
+    rough, exact = (torch.autograd.grad(y.square().sum(), x)[0] for y in (halved, full))
+    assert 0 < (rough - exact).norm() < 0.01 * exact.norm()
 
 
 @pytest.mark.parametrize(

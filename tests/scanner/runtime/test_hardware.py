@@ -1,6 +1,7 @@
 """`scanner.scan` runs in the caller's process, under whatever the caller has told torch."""
 
-from contextlib import contextmanager
+import os
+from contextlib import contextmanager, nullcontext
 
 import pytest
 import torch
@@ -62,3 +63,31 @@ def test_container_limits_are_respected(tmp_path):
     (tmp_path / "cpu.max").write_text("50000 100000\n")
     (tmp_path / "memory.max").write_text("1000\n")
     assert (hardware.cores(tmp_path), hardware.memory(tmp_path)) == (1, 1000)
+
+
+def test_the_limits_of_a_group_above_our_own_are_respected(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    (tmp_path / "jobs/ours").mkdir(parents=True)
+    (tmp_path / "jobs/ours/cpu.max").write_text("max 100000\n")
+    (tmp_path / "jobs/cpu.max").write_text("300000 100000\n")
+    (tmp_path / "jobs/memory.max").write_text("1000\n")
+    (membership := tmp_path / "membership").write_text("0::/jobs/ours\n")
+    assert (hardware.cores(tmp_path, membership), hardware.memory(tmp_path, membership)) == (3, 1000)
+
+
+@pytest.mark.parametrize(("asked", "cores"), [("3", 3), ("2,1", 2), ("64", 8), ("", 8), ("0", 8), ("all", 8)])
+def test_omp_num_threads_can_lower_the_cores(tmp_path, monkeypatch, asked, cores):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", asked)
+    assert hardware.cores(tmp_path) == cores
+
+
+def test_deterministic_kernels_are_asked_for_only_during_a_scan_with_cuda(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())
+    with hardware.exact_arithmetic():
+        assert torch.are_deterministic_algorithms_enabled()
+        assert not torch.utils.deterministic.fill_uninitialized_memory
+    assert not torch.are_deterministic_algorithms_enabled()
+    assert torch.utils.deterministic.fill_uninitialized_memory
