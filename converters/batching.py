@@ -22,7 +22,7 @@ _SLICE_BY_SLICE = {
     *("BatchNormalization", "InstanceNormalization", "GroupNormalization"),
     *("MaxPool", "AveragePool", "GlobalAveragePool", "GlobalMaxPool", "Identity", "Cast", "Dropout"),
     *("Relu", "LeakyRelu", "Elu", "Selu", "Gelu", "Erf", "Sigmoid", "Tanh", "HardSigmoid", "HardSwish", "Swish"),
-    *("Abs", "Exp", "Log", "Mish", "Neg", "Reciprocal", "Softplus", "Sqrt"),
+    *("Abs", "Exp", "Log", "Mish", "Neg", "Reciprocal", "RoundTo", "Softplus", "Sqrt"),
 }
 
 

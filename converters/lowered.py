@@ -13,6 +13,7 @@ from converters.batching import widen
 from converters.bounds import open_at_input
 from converters.passes import optimise
 from converters.program import Program
+from converters.quantisation import unquantise
 
 
 class Lowered(nn.Module):
@@ -28,7 +29,8 @@ class Lowered(nn.Module):
             replace(step, function=copy.deepcopy(step.function)) if isinstance(step.function, nn.Module) else step
             for step in program.steps
         ]
-        self.program = optimise(widen(open_at_input(replace(program, steps=tuple(steps)))))
+        program = unquantise(open_at_input(replace(program, steps=tuple(steps))))
+        self.program = optimise(widen(program))
         for index, value in enumerate(self.program.constants.values()):
             self.register_buffer(f"constant{index}", value, persistent=False)
         self.borrowed = nn.ModuleList(s.function for s in self.program.steps if isinstance(s.function, nn.Module))

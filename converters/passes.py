@@ -208,7 +208,7 @@ def faster_activations(program: Program) -> Program:
             return replace(step, function=_relu, attributes={"inplace": inplace})
         if step.op == "Elu" and step.attributes.get("alpha", 1) > 0:
             return replace(step, function=F.elu, attributes={**step.attributes, "inplace": inplace})
-        if step.op == "Clip" and (bounds := _bounds(step, program)):
+        if step.op == "Clip" and (bounds := clip_bounds(step, program)):
             attributes = {"min_val": bounds[0], "max_val": bounds[1]}
             return replace(step, function=F.hardtanh, inputs=(source,), attributes=attributes)
         return step
@@ -216,7 +216,7 @@ def faster_activations(program: Program) -> Program:
     return replace(program, steps=tuple(map(faster, program.steps)))
 
 
-def _bounds(clip: Step, program: Program) -> list[float] | None:
+def clip_bounds(clip: Step, program: Program) -> list[float] | None:
     """Both bounds, if they are plain numbers. Before opset 11 they were attributes."""
     given = [program.constants.get(name) for name in clip.inputs[1:]]
     numbers = [bound.item() for bound in given if bound is not None and not bound.ndim and bound.is_floating_point()]

@@ -1,6 +1,6 @@
 """A graph lowered for one input shape: only the steps that depend on the pixels, and their constants."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -35,6 +35,14 @@ class Program:
     @cached_property
     def producers(self) -> dict[str, Step]:
         return {name: step for step in self.steps for name in step.outputs}
+
+    @cached_property
+    def readers(self) -> defaultdict[str, list[Step]]:
+        readers = defaultdict(list)
+        for step in self.steps:
+            for name in step.inputs:
+                readers[name].append(step)
+        return readers
 
     @cached_property
     def uses(self) -> Counter[str]:

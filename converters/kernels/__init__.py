@@ -19,8 +19,9 @@ from converters.program import Program
 _ALLOWED = ContextVar("kernels allowed", default=False)
 _BFLOAT16 = ContextVar("bfloat16 allowed", default=False)
 _CHECKED = 2  # images
-_MAX_ERROR = 2e-4  # of the values, as a share of the largest
-_MAX_GRADIENT_ERROR = 0.05  # of its length: a rounding error can flip a ReLU, or pick another of two equal maxima
+# The errors allowed: in the values as a share of the largest, and in the gradient as a share of its length.
+_TOLERANCE = 2e-4, 0.05  # a rounding error can flip a ReLU, or pick another of two equal maxima
+_QUANTISED_TOLERANCE = 0.08, 0.25  # or move a value by a whole level, which moves many more in the next layer
 _TENSOR_BYTES = 16 << 20  # the allocator reuses smaller blocks, and fetches fresh pages for much larger ones
 
 
@@ -72,16 +73,12 @@ def _checked(plain: Program, x: Tensor, bfloat16: bool) -> Program | None:
         (values, gradient), (plain_values, plain_gradient) = (_with_gradient(each, x) for each in (fused, plain))
         with torch.no_grad():
             both = torch.stack([values, fused.run(x)[0]])  # without a gradient, other kernels run
-    except (
-        RuntimeError,
-        AttributeError,
-        TypeError,
-        ValueError,
-        IndexError,
-    ):  # oneDNN's operators are torch's own affair
+    except Exception:  # these operators are private to torch: a build may lack one, or a release change it
         return None
-    same_values = (both - plain_values).abs().max() <= _MAX_ERROR * plain_values.abs().max()
-    same_gradient = (gradient - plain_gradient).norm() <= _MAX_GRADIENT_ERROR * plain_gradient.norm()
+    quantised = any(step.op == "RoundTo" or "QuantizeLinear" in step.op for step in plain.steps)
+    error, gradient_error = _QUANTISED_TOLERANCE if quantised else _TOLERANCE
+    same_values = (both - plain_values).abs().max() <= error * plain_values.abs().max()
+    same_gradient = (gradient - plain_gradient).norm() <= gradient_error * plain_gradient.norm()
     return fused if same_values and same_gradient else None
 
 

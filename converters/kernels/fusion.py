@@ -12,6 +12,7 @@ from converters.kernels.layer import Activation, Layer, LinearMap
 from converters.kernels.pooled import PooledConvolution
 from converters.kernels.pooling import MaxPool
 from converters.kernels.products import LANES, Axis, Convolution, Dense
+from converters.kernels.rounding import round_to
 from converters.ops.windows import Window, window
 from converters.passes import is_plain
 from converters.program import Program, Step
@@ -41,6 +42,8 @@ def fuse(program: Program, bfloat16: bool = False) -> Program:
             step = replace(step, function=pool, attributes={})
             if source in layers and program.uses[source] == 1 and (both := _pooled(steps[layers[source]], pool)):
                 step = replace(step, function=both, inputs=steps[layers[source]].inputs)
+        elif step.op == "RoundTo":
+            step = replace(step, function=round_to)
         steps.append(step)
     return replace(program, steps=tuple(steps)).computing(program.outputs)
 
@@ -124,5 +127,7 @@ def _activation(step: Step) -> Activation | None:
 
 def _owns_gradient(value: str, program: Program) -> bool:
     """These readers each make a gradient of their own. An Add, say, hands the same one to both of its inputs."""
-    readers = [step for step in program.steps if value in step.inputs]
-    return value not in program.outputs and all(step.op in ("Conv", "MaxPool") for step in readers)
+    readers = program.readers[value]
+    if len(readers) == 1 and readers[0].op == "RoundTo" and value not in program.outputs:  # it passes its own on
+        value = readers[0].outputs[0]
+    return value not in program.outputs and all(step.op in ("Conv", "MaxPool") for step in program.readers[value])

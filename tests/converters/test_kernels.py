@@ -120,6 +120,6 @@ def test_kernels_run_only_where_allowed_and_leave_the_module_as_it_was(monkeypat
 def test_a_faulty_kernel_is_not_used(monkeypatch, method, fault):
     sound = getattr(products.Convolution, method)
     monkeypatch.setattr(products.Convolution, method, lambda *arguments: fault(sound(*arguments)))
-    module = lowered(NETWORK, (1, 3, 8, 8), w=(8, 3, 3, 3))
+    module = lowered("c = Conv(x, w) y = Relu(c)", (1, 3, 8, 8), w=(8, 3, 3, 3))
     assert_same(kernels.allowed()(module), module, images(5, 3, 8, 8))
     assert module.accelerator.fused is None
