@@ -1,5 +1,6 @@
 """The torch module that an ONNX classifier becomes."""
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,9 +12,11 @@ from torch import Tensor, nn
 
 from converters import files, graph, metadata, signature
 from converters.errors import LimitError, ModelError, first_line
-from converters.head import find_head
+from converters.head import Head
 from converters.lowered import Lowered
 from converters.lowering import lower
+from converters.outputs import read_outputs
+from converters.wrappers import unwrap
 
 OLDEST_OPSET = 7
 
@@ -27,20 +30,19 @@ class Classifier(nn.Module):
 
     def __init__(self, file: files.ModelFile, size: tuple[int, int] | None = None, scores: str | None = None) -> None:
         super().__init__()
-        model, self.path, self.data_files = file.proto, file.path, file.data
+        self.file, model = file, file.proto
         opset = graph.opsets(model).get("", 0)
         if opset < OLDEST_OPSET:
             raise ModelError(f"opset {opset} is older than {OLDEST_OPSET}. Upgrade it with onnx.version_converter.")
         checked = graph.from_proto(model, file.path)
+        file.check_in_place()
         self.precision = files.precision(model)
-        self.outputs = checked.outputs
+        self.outputs, self.unread = checked.outputs, checked.unread
         errors = []
         for self.signature in signature.candidates(checked, size):
             try:
-                probes = self._probes()
                 batched = signature.with_batch_axis(checked) if self.signature.unbatched else checked
-                program, failures = lower(batched, probes[0])
-                self.head = find_head(program, failures, scores, probes)
+                self.roles = read_outputs(batched, scores, self._probes())
                 break
             except LimitError:
                 raise
@@ -48,9 +50,10 @@ class Classifier(nn.Module):
                 errors.append(error)
         else:
             raise errors[0]
-        self.program = program  # as the file has it: every output, nothing rewritten
+        self.head = self.roles.head(scores)
+        self.program = program = self.roles.program  # as the file has it: every output, nothing rewritten
         self.exporter, self.metadata = str(model.producer_name), metadata.read(model, self.head.classes)
-        self._graph = batched if self.signature.free_size else None
+        self._graph = self.roles.graph if self.signature.free_size else None
         self._by_shape = nn.ModuleDict({str(self.signature.shape): Lowered(program.computing([self.head.value]))})
         self.eval()
 
@@ -64,6 +67,22 @@ class Classifier(nn.Module):
         if not len(x):
             return x.new_zeros(0, self.head.classes)
         return self.head.logits(self._lowered(x)(x))[: len(x)]
+
+    def unwrapped(self) -> "Classifier":
+        """The network inside any temperature, further softmax or average, for images of this size only."""
+        program, head = unwrap(self.program, self.head, self._probes())
+        if head == self.head:
+            return self
+        bare = self.reading(head)
+        bare.program, bare._graph = program, None
+        bare._by_shape = nn.ModuleDict({str(self.signature.shape): Lowered(program)})
+        return bare
+
+    def reading(self, head: Head) -> "Classifier":
+        """The same network and weights, with another way of turning its value into logits."""
+        other = copy.copy(self)
+        other.head, other._modules = head, dict(self._modules)
+        return other
 
     def _lowered(self, x: Tensor) -> nn.Module:
         shape = tuple(x.shape[1:])

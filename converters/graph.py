@@ -1,7 +1,7 @@
 """The checked graph: protobuf is converted here, once, and goes no further."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from graphlib import CycleError, TopologicalSorter
 from heapq import heappop, heappush
 from pathlib import Path
@@ -51,6 +51,16 @@ class Graph:
     constants: dict[str, Tensor | ModelError]  # an unsupported tensor is an error only once it is needed
     inputs: tuple[Input, ...]
     outputs: tuple[str, ...]
+    unread: tuple[Input, ...] = ()  # further inputs, on which no output depends
+
+    def behind(self, names: Iterable[str]) -> list[Node]:
+        """The nodes that these values are computed by, in order."""
+        needed, nodes = set(names), []
+        for node in reversed(self.nodes):
+            if not needed.isdisjoint(filter(None, node.outputs)):
+                needed.update(node.reads())
+                nodes.append(node)
+        return nodes[::-1]
 
 
 def opsets(model: onnx.ModelProto) -> dict[str, int]:
@@ -66,7 +76,15 @@ def from_proto(model: onnx.ModelProto, path: Path) -> Graph:
             model = onnx.inliner.inline_local_functions(model)
         except Exception as error:
             raise ModelError(f"its functions cannot be inlined ({first_line(error)}). Export it again.") from error
-    return _graph(model.graph, opsets(model), path)
+    return _without_unread_inputs(_graph(model.graph, opsets(model), path))
+
+
+def _without_unread_inputs(graph: Graph) -> Graph:
+    read = {*graph.outputs, *(name for node in graph.behind(graph.outputs) for name in node.reads())}
+    used = tuple(value for value in graph.inputs if value.name in read)
+    if not used:
+        return graph
+    return replace(graph, inputs=used, unread=tuple(value for value in graph.inputs if value.name not in read))
 
 
 def _check_expansion(model: onnx.ModelProto) -> None:

@@ -1,15 +1,20 @@
 """The original file in onnxruntime: the ground truth that our module is checked against."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import onnx
 import onnxruntime
 import torch
 from torch import Tensor
 
+from converters import limits
 from converters.classifier import Classifier
 from converters.errors import ModelError, first_line
+from converters.graph import Input
 
 # The largest difference allowed, as a share of the largest score.
 _TOLERANCE = {"full": 2e-3, "half": 3e-2, "quantised": 0.15}
@@ -33,6 +38,7 @@ class Reference:
 
     def __init__(self, classifier: Classifier) -> None:
         self._classifier = classifier
+        self._blanks = {value.name: _blank(value) for value in classifier.unread}
         self._on_cuda: onnxruntime.InferenceSession | None = None
         try:
             self._session = _open(classifier, [_CPU], exact_integers=classifier.precision == "quantised")
@@ -72,8 +78,9 @@ class Reference:
         except Exception as error:
             raise ModelError(f"onnxruntime cannot run it ({first_line(error)}). Export it again.") from error
 
-    def predict(self, x: Tensor) -> Tensor:
-        scores = self(x)
+    def predict(self, x: Tensor, among: Sequence[int] = ()) -> Tensor:
+        """Each image's class; with `among`, the place in it of the best of those."""
+        scores = self(x)[:, list(among) or slice(None)]
         if scores.shape[1] > 1:
             return scores.argmax(1)
         return (scores[:, 0] > (0 if self._classifier.head.link == "logits" else 0.5)).long()
@@ -102,12 +109,24 @@ class Reference:
 
     def _run(self, session: onnxruntime.InferenceSession, x: np.ndarray) -> np.ndarray:
         head, signature = self._classifier.head, self._classifier.signature
-        (scores,) = session.run([head.output], {signature.name: x[0] if signature.unbatched else x})
+        feed = {**self._blanks, signature.name: x[0] if signature.unbatched else x}
+        results = session.run(list(head.parts or [head.output]), feed)
+        scores = np.stack([np.ravel(column) for column in results], 1) if head.parts else results[0]
         if isinstance(scores, list):  # ZipMap: one dictionary an image
             names = self._classifier.program.producers[head.output].attributes
             keys = names.get("classlabels_int64s") or [name.decode() for name in names["classlabels_strings"]]
             scores = [[row[key] for key in keys] for row in scores]
         return np.asarray(scores, np.float32).reshape(len(x), head.columns)
+
+
+def _blank(value: Input) -> np.ndarray:
+    """onnxruntime asks even for an input that nothing reads."""
+    shape = [length or 1 for length in value.shape or ()]
+    limits.check(f"the size of input {value.name!r}", math.prod(shape), limits.INPUT_ELEMENTS)
+    if value.element_type == onnx.TensorProto.UNDEFINED:
+        raise ModelError(f"input {value.name!r} is no tensor, and nothing reads it. Export the model without it.")
+    dtype = onnx.helper.tensor_dtype_to_np_dtype(value.element_type)
+    return np.full(shape, "", dtype) if value.element_type == onnx.TensorProto.STRING else np.zeros(shape, dtype)
 
 
 def _open(classifier: Classifier, providers: list[Any], exact_integers: bool = False) -> onnxruntime.InferenceSession:
@@ -118,13 +137,9 @@ def _open(classifier: Classifier, providers: list[Any], exact_integers: bool = F
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # torch wants the cores next
     # Without this, 8-bit products can overflow on CPUs that lack VNNI. Some models have no kernels for it.
     options.add_session_config_entry("session.x64quantprecision", str(int(exact_integers)))
-    path, data = classifier.path, classifier.data_files
-    if any(not file.is_relative_to(path.parent.resolve()) for file in data.values()):
-        # onnxruntime refuses some links of the Hugging Face cache, which we have already checked.
-        buffers = [np.memmap(file, np.uint8, "c") for file in data.values()]
-        options.add_external_initializers_from_files_in_memory(list(data), buffers, list(map(len, buffers)))
     try:
-        return onnxruntime.InferenceSession(str(path), options, providers=providers, enable_fallback=0)
+        with classifier.file.for_onnxruntime(options) as content:
+            return onnxruntime.InferenceSession(content, options, providers=providers, enable_fallback=0)
     except Exception:
         if not exact_integers:
             raise

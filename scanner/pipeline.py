@@ -4,17 +4,19 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from scanner import catalogue
+from scanner import catalogue, heads
 from scanner.catalogue import DETECTORS
 from scanner.conclusion import conclude
 from scanner.errors import Inconclusive, InputError, OutOfTime, Unfaithful, explain
 from scanner.evidence import Evidence, Failure
+from scanner.renumbering import renumbered
 from scanner.report import ModelReport
 from scanner.runtime import hardware
 from scanner.runtime.clock import Clock
 from scanner.search import plan
 from scanner.settings import Settings
-from scanner.subject.preparation import Prepared, prepare
+from scanner.subject.loading import several_outputs
+from scanner.subject.preparation import WHOLE, Part, Prepared, prepare
 from scanner.subject.sources import Sources
 from scanner.trials.gathering import Gathering
 from scanner.verdict.decision import Judgement, judge
@@ -24,30 +26,40 @@ Judge = Callable[[Evidence], Judgement]
 
 def run(base: ModelReport, sources: Sources, settings: Settings, clock: Clock, slot: int) -> ModelReport:
     """Fill in `base`. Whatever goes wrong becomes the report's verdict and reason."""
-    judged = partial(judge, alpha=settings.alpha)
+    prepare_part = partial(prepare_for, base, sources, settings, clock, slot)
     with hardware.exact_arithmetic():
-        prepared = prepare_for(base, sources, settings, clock, slot)
-        evidence = measure(prepared, settings, judged)
-    return conclude(prepared.report, settings, evidence, judged(evidence))
+        if roles := several_outputs(sources, settings):
+            return heads.scan_all(roles, settings.scores, prepare_part, partial(_scan, settings=settings))
+        return _scan(prepare_part(), settings)
 
 
-def prepare_for(base: ModelReport, sources: Sources, settings: Settings, clock: Clock, slot: int) -> Prepared:
+def _scan(prepared: Prepared, settings: Settings) -> ModelReport:
+    """Of one head."""
+    judged = partial(judge, alpha=settings.alpha / prepared.part.heads)
+    evidence = measure(prepared, settings, judged)
+    report = conclude(prepared.report, settings, evidence, judged(evidence))
+    return renumbered(heads.doubted(report, prepared.doubt), prepared.kept, prepared.class_names)
+
+
+def prepare_for(
+    base: ModelReport, sources: Sources, settings: Settings, clock: Clock, slot: int, part: Part = WHOLE
+) -> Prepared:
     """The subject, checked as far as these settings' detectors need."""
     names = _planned(settings)
     if needy := [name for name in names if DETECTORS[name].needs_images and not sources.images]:
         return Prepared(base, None, InputError(f"the {needy[0]} detector needs images. Give --images."))
 
     def work(classes: int, photos: bool) -> int:
-        return plan.work(_planned(settings, photos), classes, settings, photos)
+        return part.heads * plan.work(_planned(settings, photos), classes, settings, photos)
 
-    prepared = prepare(base, sources, settings, clock, slot, work)
+    prepared = prepare(base, sources, settings, clock, slot, work, part)
     report, failure = prepared.report, prepared.failure
     searches = any(DETECTORS[name].cost for name in names)
     if prepared.subject and failure and not searches and not isinstance(failure, Unfaithful):
         # The graph check needs neither accuracy nor gradients.
         warnings = (*report.warnings, f"A trigger search would stop: {failure}")
-        return Prepared(replace(report, warnings=warnings), prepared.subject, None)
-    return prepared
+        prepared = replace(prepared, report=replace(report, warnings=warnings), failure=None)
+    return prepared if searches else replace(prepared, doubt=None)
 
 
 def measure(prepared: Prepared, settings: Settings, judged: Judge) -> Evidence:

@@ -11,7 +11,7 @@ from torch import Tensor
 from scanner.inputs.conventions import Convention
 from scanner.inputs.geometry import Geometry
 from scanner.settings import Settings
-from scanner.subject import clues, contest, first_layer, preflight, preprocessing
+from scanner.subject import clues, contest, first_layer, preflight, preprocessing, temperature
 from scanner.subject.loading import Loaded
 from scanner.subject.selection import Pool
 
@@ -41,7 +41,8 @@ def choose(loaded: Loaded, settings: Settings) -> Choice:
     geometry, is_open = _geometry(loaded, settings)
     pool = loaded.pool
     if pool is None:
-        assumed = contest.without_images(priors, loaded.logits, made_up(loaded, settings.seed))
+        ordinary = loaded.reading(scale=temperature.warming(loaded.unit))
+        assumed = contest.without_images(priors, ordinary.logits, made_up(loaded, settings.seed))
         return Choice(assumed, "assumption" if chosen_by == "auto" else chosen_by, geometry)
     pool.first()  # says why, if no image can be read
     result, warnings = _contest(loaded, pool, priors, geometry), []

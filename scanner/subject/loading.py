@@ -1,13 +1,19 @@
 """The classifier, converted for the size that it is scanned at, with its class names and images."""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import chain, zip_longest
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from converters.classifier import Classifier, convert
+from converters.errors import ModelError
+from converters.outputs import Outputs
+from converters.program import Program
 from converters.reference import Reference
 from converters.signature import Signature
 from scanner.errors import InputError
@@ -19,6 +25,7 @@ from scanner.runtime import hardware
 from scanner.runtime.clock import Clock
 from scanner.runtime.model import Model
 from scanner.settings import Settings
+from scanner.subject import features, temperature
 from scanner.subject.preprocessing import Adapter
 from scanner.subject.selection import Pool
 from scanner.subject.sources import Sources
@@ -28,7 +35,9 @@ _LARGEST_OWN_SIZE = 384  # larger images are photographs, which a model of any s
 
 @dataclass(frozen=True)
 class Loaded:
-    classifier: Classifier
+    classifier: Classifier  # as the file has it
+    network: Classifier  # as it is searched
+    unit: float  # the factor that gives the logits the same size, whatever the temperature
     reference: Reference
     device: torch.device
     batch: int
@@ -38,6 +47,19 @@ class Loaded:
     assignments: tuple[Assignment, ...]  # the first is in force
     pool: Pool | None
     warnings: tuple[str, ...]
+    unless_spare: InputError | None  # stands unless all outputs beyond the images' classes prove to be spare
+
+    @property
+    def is_wrapped(self) -> bool:
+        return self.network.program is not self.classifier.program
+
+    @property
+    def scoring(self) -> Program:
+        return self.network.program.computing([self.network.head.value])
+
+    def reading(self, **changes: Any) -> "Loaded":
+        """With these fields of the network's head changed."""
+        return replace(self, network=self.network.reading(replace(self.network.head, **changes)))
 
     @property
     def class_names(self) -> tuple[str, ...]:
@@ -52,25 +74,43 @@ class Loaded:
         return Adapter(convention, signature.layout, signature.shape)
 
     def model(self, convention: Convention) -> Model:
-        function = nn.Sequential(self.adapter(convention).to(self.device), self.classifier)
-        classes = self.classifier.head.classes
+        function = nn.Sequential(self.adapter(convention).to(self.device), self.network)
+        classes = self.network.head.classes
         return Model(function, self.shape, classes, device=self.device, batch=self.batch, clock=self.clock)
 
     def logits(self, convention: Convention, x: Tensor) -> Tensor:
         """From the CPU, and back to it."""
         return self.model(convention).logits(x.to(self.device)).cpu()
 
+    def file_logits(self, convention: Convention, x: Tensor) -> Tensor:
+        """The same, with every wrapper and every output."""
+        return replace(self, network=self.classifier).logits(convention, x)
 
-def load(sources: Sources, settings: Settings, device: torch.device, clock: Clock) -> Loaded:
-    preprocessor = sidecar.read_preprocessor(sources.sidecar)
-    size = settings.size or (preprocessor.size if preprocessor else None)
-    classifier = convert(sources.model, size, settings.scores)
-    images, classes = sources.images, classifier.head.classes
-    readings = _readings(sources, settings, classifier)
-    labels = ImageLabels(())
-    if images and images.labelled:
-        labels = ImageLabels([label for label in images.by_label if label is not None], images.order, images.empty)
-    ways = assignments(labels, classes, readings, strict=bool(settings.labels))
+
+def several_outputs(sources: Sources, settings: Settings) -> Outputs | None:
+    """What each output is. None for a file with one, or one that cannot be converted, which `load` then says."""
+    if len(sources.model.proto.graph.output) < 2:
+        return None
+    try:
+        return convert(sources.model, _size(sources, settings), settings.scores).roles
+    except (ModelError, InputError):
+        return None
+
+
+def without_labels(sources: Sources) -> Sources:
+    """The same images, still taking one of each class in turn."""
+    if sources.images is None:
+        return sources
+    items = [item for item in chain.from_iterable(zip_longest(*sources.images.by_label.values())) if item is not None]
+    return replace(sources, images=replace(sources.images, by_label={None: items}, order=(), empty=()))
+
+
+def load(sources: Sources, settings: Settings, device: torch.device, clock: Clock, output: str | None = None) -> Loaded:
+    """`output` names the head, in place of --scores."""
+    preprocessor, size = sidecar.read_preprocessor(sources.sidecar), _size(sources, settings)
+    images, output = sources.images, output or settings.scores
+    classifier = convert(sources.model, size, output)
+    readings, ways, unless_spare = _match_labels(sources, settings, classifier)
     pool, warnings = None, _label_warnings(readings, ways)
     if images:
         items = (item for drawn in images.by_label.values() for item in drawn)
@@ -80,7 +120,7 @@ def load(sources: Sources, settings: Settings, device: torch.device, clock: Cloc
     if classifier.signature.free_size and not size and pool:
         width, height = pool.first().size
         if max(width, height) <= _LARGEST_OWN_SIZE and (classifier.signature.image or ())[1:] != (height, width):
-            classifier = convert(sources.model, (height, width), settings.scores)
+            classifier = convert(sources.model, (height, width), output)
     shape = _shape(classifier.signature, size, pool)
     if settings.size and shape[1:] != settings.size:
         raise InputError(f"the model cannot take that --size; it does take {shape[1]}x{shape[2]}. Remove the flag.")
@@ -89,8 +129,12 @@ def load(sources: Sources, settings: Settings, device: torch.device, clock: Cloc
     reference = Reference(classifier)
     if device.type == "cuda" and (note := reference.use_cuda(device.index)):
         warnings.append(note)
+    network = classifier.unwrapped().to(device)
+    unit = temperature.by_weights(network)
     return Loaded(
         classifier=classifier,
+        network=network.reading(replace(network.head, scale=unit)),
+        unit=unit,
         reference=reference,
         device=device,
         batch=hardware.batch_size(device, classifier.to(device).activation_bytes),
@@ -100,12 +144,39 @@ def load(sources: Sources, settings: Settings, device: torch.device, clock: Cloc
         assignments=tuple(ways),
         pool=pool,
         warnings=tuple(warnings),
+        unless_spare=unless_spare,
     )
 
 
-def _readings(sources: Sources, settings: Settings, classifier: Classifier) -> list[Reading]:
+def _size(sources: Sources, settings: Settings) -> tuple[int, int] | None:
+    preprocessor = sidecar.read_preprocessor(sources.sidecar)
+    return settings.size or (preprocessor.size if preprocessor else None)
+
+
+def _match_labels(
+    sources: Sources, settings: Settings, classifier: Classifier
+) -> tuple[list[Reading], list[Assignment], InputError | None]:
+    """If the labels are too few for the outputs, they are tried on the first ones, and the error is kept for later."""
+    images, labels = sources.images, ImageLabels(())
+    if images and images.labelled:
+        labels = ImageLabels([label for label in images.by_label if label is not None], images.order, images.empty)
+
+    def match(classes: int) -> tuple[list[Reading], list[Assignment]]:
+        readings = _readings(sources, settings, classifier, classes)
+        return readings, assignments(labels, classes, readings, strict=bool(settings.labels))
+
+    try:
+        return *match(classifier.head.classes), None
+    except InputError as error:
+        features.refuse_if_sure(classifier, settings)
+        if 2 <= len(labels.found) < classifier.head.classes:
+            with suppress(InputError):
+                return *match(len(labels.found)), error
+        raise
+
+
+def _readings(sources: Sources, settings: Settings, classifier: Classifier, classes: int) -> list[Reading]:
     """The user's class names, else those beside the model, else those inside it."""
-    classes = classifier.head.classes
     if settings.labels:
         return names.read_labels(Path(settings.labels), classes)
     return sidecar.read_names(sources.sidecar, classes) or names.from_metadata(classifier.metadata, classes)

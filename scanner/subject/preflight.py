@@ -1,6 +1,7 @@
 """Checks that a scan's result can be trusted. Each raises Inconclusive with the cause."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from scanner.subject.images import Images
 
 CHECKED = 12  # images for the parity and gradient checks
 MIN_SKILL = 0.25  # of the way from chance to perfect accuracy
+_LISTED = 20
 
 Confusion = Counter[tuple[int, int]]
 
@@ -74,20 +76,22 @@ def check_accuracy(confusion: Confusion, classes: int, preprocessing: str) -> No
         )
 
 
-def check_coverage(fit: Images, classes: int, labelled: bool) -> str | None:
+def check_coverage(fit: Images, outputs: Sequence[int], labelled: bool) -> str | None:
     """Raise if too few classes have usable images. Otherwise return what the missing ones leave untested."""
-    present = fit.by_class()
+    present, classes = fit.by_class(), len(outputs)
     if len(present) < (2 if labelled else min(classes, 3)):
         raise Inconclusive(
             f"usable images cover only {len(present)} of the {classes} classes. Add images of more classes."
         )
-    missing = [index for index in range(classes) if index not in present]
+    missing = [output for index, output in enumerate(outputs) if index not in present]
     if not missing:
         return None
-    listed = ", ".join(map(str, missing[:20]))
-    if len(missing) > 20:
-        listed += f" and {len(missing) - 20} more"
-    return f"classes {listed} as sources (no usable images); they were tested as targets"
+    return f"classes {listed(missing)} as sources (no usable images); they were tested as targets"
+
+
+def listed(indices: list[int]) -> str:
+    more = f" and {len(indices) - _LISTED} more" if indices[_LISTED:] else ""
+    return ", ".join(map(str, indices[:_LISTED])) + more
 
 
 def random_images(count: int, shape: tuple[int, int, int], generator: torch.Generator) -> Tensor:

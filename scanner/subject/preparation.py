@@ -2,19 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from converters.classifier import Classifier
 from scanner.catalogue import DETECTORS, choose
-from scanner.errors import Inconclusive
+from scanner.errors import Inconclusive, OutOfTime, Unfaithful
 from scanner.inputs.conventions import Convention
-from scanner.report import ImagesReport, ModelReport, Preprocessing
+from scanner.report import Coverage, ImagesReport, ModelReport, Preprocessing
 from scanner.runtime import devices, precision
 from scanner.runtime.clock import Clock
 from scanner.settings import Settings
-from scanner.subject import choosing, guide, loading, misreading, preflight, settling
+from scanner.subject import choosing, features, guide, loading, misreading, preflight, settling, tuning
 from scanner.subject.choosing import Choice
 from scanner.subject.gradients import check_gradients
 from scanner.subject.loading import Loaded
@@ -27,6 +27,20 @@ _UNLABELLED = (
     "The images have no labels, so the model's own predictions were used. Accuracy and preprocessing "
     "could not be checked."
 )
+_OWN_LABELS = "The images' labels do not fit it, so its own predictions were used."
+
+
+@dataclass(frozen=True)
+class Part:
+    """One of a model's heads."""
+
+    output: str | None = None
+    choice: Choice | None = None  # if another head has settled the preprocessing
+    heads: int = 1  # that share the time and the false-alarm rate
+    own_labels: bool = False  # the images' labels are for another head
+
+
+WHOLE = Part()
 
 
 @dataclass(frozen=True)
@@ -34,76 +48,132 @@ class Prepared:
     report: ModelReport  # with all that was learned, also before a failure
     subject: Subject | None  # with a failure too, it has no images and only its graph is worth a look
     failure: Exception | None
+    part: Part = WHOLE
+    choice: Choice | None = None
+    doubt: str | None = None  # why finding nothing would mean little, though a search can run
+    kept: tuple[int, ...] = ()  # the file's index of each of the subject's classes, if it has spare outputs
+    class_names: tuple[str, ...] = ()  # of all the file's outputs
 
 
-def prepare(report: ModelReport, sources: Sources, settings: Settings, clock: Clock, slot: int, work: Work) -> Prepared:
+def prepare(
+    report: ModelReport, sources: Sources, settings: Settings, clock: Clock, slot: int, work: Work, part: Part = WHOLE
+) -> Prepared:
     """Never raises. `work` estimates the whole scan for the clock."""
-    pool, subject = None, None
-    failure: Exception | None = None
+    if part.own_labels:
+        sources, settings = loading.without_labels(sources), replace(settings, labels=None)
+    preparation = _Preparation(Prepared(report, None, None, part), settings)
     try:
-        placed = devices.choose(settings.device, slot)
-        device = placed.device
-        report = _noted(replace(report, device=device.type), placed.note)
+        preparation.run(sources, clock, slot, work)
+    except Inconclusive as doubt:
+        preparation.learn(failure=doubt)
+    except Exception as error:
+        preparation.learn(subject=None, failure=error)
+    preparation.note(*(preparation.pool.warnings() if preparation.pool else ()))
+    return preparation.prepared
 
-        loaded = loading.load(sources, settings, device, clock)
+
+class _Preparation:
+    """Keeps what it has learned so far, for the report of a failure."""
+
+    def __init__(self, prepared: Prepared, settings: Settings) -> None:
+        self.prepared, self._settings = prepared, settings
+        self.pool: Pool | None = None
+
+    def learn(self, **fields: Any) -> None:
+        self.prepared = replace(self.prepared, **fields)
+
+    def report(self, **fields: Any) -> None:
+        self.learn(report=replace(self.prepared.report, **fields))
+
+    def note(self, *warnings: str | None) -> None:
+        self.report(warnings=(*self.prepared.report.warnings, *filter(None, warnings)))
+
+    def run(self, sources: Sources, clock: Clock, slot: int, work: Work) -> None:
+        settings, part = self._settings, self.prepared.part
+        placed = devices.choose(settings.device, slot)
+        self.report(device=placed.device.type)
+        self.note(placed.note)
+
+        loaded = loading.load(sources, settings, placed.device, clock, part.output)
         clock.begin("checking")
         loaded = settling.settle(loaded, settings)
-        clock.plan(work(loaded.classifier.head.classes, are_photos(loaded.shape, settings)))
-        pool = loaded.pool
-        report = _noted(report, *loaded.warnings, not_tested=_other_outputs(loaded.classifier))
-        report = replace(report, class_names=loaded.class_names)
+        clock.plan(work(loaded.network.head.classes, are_photos(loaded.shape, settings)))
+        self.pool = loaded.pool
+        self.note(*loaded.warnings)
+        self.report(
+            class_names=loaded.class_names, coverage=Coverage((loaded.classifier.head.output,), (), 0, (), (), ())
+        )
+        if not loaded.assignments[0].reading and not (loaded.pool and loaded.pool.labelled):
+            features.refuse_if_sure(loaded.classifier, settings)
+            self.learn(doubt=features.doubt(loaded.classifier, settings))
 
-        choice = choosing.choose(loaded, settings)
-        report = _noted(replace(report, preprocessing=_described(choice, loaded)), *choice.warnings)
+        choice = part.choice or choosing.choose(loaded, settings)
+        self.report(preprocessing=_described(choice, loaded))
+        self.note(*choice.warnings)
+        loaded = self._tuned(loaded, choice)
         subject = _subject(loaded, choice.convention, settings)
-        model, scoring = subject.model, subject.wiring.program.computing([subject.wiring.scores])
+        self.learn(subject=subject, choice=choice, doubt=self.prepared.doubt or tuning.doubt(loaded, choice))
 
         x = choosing.made_up(loaded, settings.seed)
-        if pool:
-            x = pool.sample(preflight.CHECKED, choice.geometry, loaded.shape)[0] / 255
-        logits = model.logits(x.to(device))
-        preflight.check_finite(logits)
-        parity = loaded.reference.parity(subject.wiring.to_input(x), logits)
-        report = replace(report, parity_error=min(1e9, parity.error))  # JSON has no NaN, and min() keeps the first
-        preflight.check_parity(parity)
-        if pool is None:
-            check_gradients(model, x.to(device), scoring)
-            return Prepared(report, subject, None)
-
-        selection = pool.select(model, choice.geometry, settings.per_class)
-        report = replace(report, images=_counted(pool, selection))
+        if loaded.pool:
+            x = loaded.pool.sample(preflight.CHECKED, choice.geometry, loaded.shape)[0] / 255
+        self._check_conversion(loaded, choice.convention, x)
+        if loaded.pool is None:
+            check_gradients(subject.model, x.to(loaded.device), loaded.scoring)
+            return
+        selection = loaded.pool.select(subject.model, choice.geometry, settings.per_class)
+        self.report(images=_counted(loaded.pool, selection))
         misreading.check_contrast(x, choice.convention)
-        if pool.labelled:
-            misreading.check_other_readings(loaded, choice, preflight.accuracy(selection.confusion))
-            report = _noted(report, preflight.check_order(selection.confusion))
-            preflight.check_accuracy(selection.confusion, model.classes, choice.convention.name)
+        self._check_images(loaded, choice, selection)
+        self.learn(subject=_with_images(subject, loaded, choice.convention, selection))
+
+    def _tuned(self, loaded: Loaded, choice: Choice) -> Loaded:
+        loaded = tuning.tuned(loaded, choice, self._settings.seed)
+        kept, names = loaded.network.head.kept, loaded.class_names
+        if kept:
+            self.pool = loaded.pool
+            self.note(tuning.spare_note(loaded.network.head))
+            self.learn(kept=kept, class_names=names)
+            self.report(class_names=tuple(names[index] for index in kept if index < len(names)))
+        return loaded
+
+    def _check_conversion(self, loaded: Loaded, convention: Convention, x: Tensor) -> None:
+        logits = loaded.file_logits(convention, x)
+        preflight.check_finite(logits)
+        parity = loaded.reference.parity(loaded.adapter(convention)(x), logits)
+        self.report(parity_error=min(1e9, parity.error))  # JSON has no NaN, and min() keeps the first
+        preflight.check_parity(parity)
+
+    def _check_images(self, loaded: Loaded, choice: Choice, selection: Selection) -> None:
+        assert loaded.pool
+        classes, labelled = loaded.network.head.classes, loaded.pool.labelled
+        if labelled:
+            try:
+                misreading.check_other_readings(loaded, choice, preflight.accuracy(selection.confusion))
+                self.note(preflight.check_order(selection.confusion))
+                preflight.check_accuracy(selection.confusion, classes, choice.convention.name)
+            except Inconclusive as misfit:
+                if isinstance(misfit, OutOfTime | Unfaithful):
+                    raise
+                features.refuse_if_sure(loaded.classifier, self._settings)
+                raise Inconclusive(features.doubt(loaded.classifier, self._settings) or str(misfit)) from misfit
         else:
-            report = _noted(report, _UNLABELLED)
-        report = _noted(report, not_tested=preflight.check_coverage(selection.fit, model.classes, pool.labelled))
-        rows = torch.linspace(0, len(selection.fit.y) - 1, preflight.CHECKED).long().unique()
-        check_gradients(model, selection.fit.pixels(rows), scoring)
-        subject = replace(subject, fit=selection.fit, held_out=selection.held_out)
-        if any(DETECTORS[name].cost for name in choose(settings.detectors, settings.effort, images=True)):
-            if device.type == "cuda":
-                precision.relax(model, selection.fit.pixels(rows))
-            both, adapter = selection.fit.joined(selection.held_out), loaded.adapter(choice.convention)
-            subject = replace(subject, guide=guide.build(loaded.classifier, adapter, model, both))
-    except Inconclusive as doubt:
-        failure = doubt
-    except Exception as error:
-        subject, failure = None, error
-    return Prepared(_noted(report, *pool.warnings()) if pool else report, subject, failure)
+            self.note(_OWN_LABELS if self.prepared.part.own_labels else _UNLABELLED)
+        if gap := preflight.check_coverage(selection.fit, loaded.network.head.kept or range(classes), labelled):
+            self.report(not_tested=(*self.prepared.report.not_tested, gap))
 
 
-def _noted(report: ModelReport, *warnings: str | None, not_tested: str | None = None) -> ModelReport:
-    gaps = (*report.not_tested, not_tested) if not_tested else report.not_tested
-    return replace(report, warnings=(*report.warnings, *filter(None, warnings)), not_tested=gaps)
-
-
-def _other_outputs(classifier: Classifier) -> str | None:
-    scores = classifier.head.output
-    others = [name for name in classifier.outputs if name != scores]
-    return f"outputs other than {scores!r}, except by the graph check: {others[:5]}" if others else None
+def _with_images(subject: Subject, loaded: Loaded, convention: Convention, selection: Selection) -> Subject:
+    model, settings = subject.model, subject.settings
+    x = selection.fit.pixels(torch.linspace(0, len(selection.fit.y) - 1, preflight.CHECKED).long().unique())
+    check_gradients(model, x, loaded.scoring)
+    subject = replace(subject, fit=selection.fit, held_out=selection.held_out)
+    if not any(DETECTORS[name].cost for name in choose(settings.detectors, settings.effort, images=True)):
+        return subject
+    if model.device.type == "cuda":
+        precision.relax(model, x)
+    both = selection.fit.joined(selection.held_out)
+    return replace(subject, guide=guide.build(loaded.network, loaded.adapter(convention), model, both))
 
 
 def _described(choice: Choice, loaded: Loaded) -> Preprocessing:
@@ -119,13 +189,18 @@ def _described(choice: Choice, loaded: Loaded) -> Preprocessing:
 
 
 def _subject(loaded: Loaded, convention: Convention, settings: Settings) -> Subject:
-    to_input, reference = loaded.adapter(convention), loaded.reference
+    to_input, reference, classifier = loaded.adapter(convention), loaded.reference, loaded.classifier
+    kept = loaded.network.head.kept
 
     def confirm(x: Tensor) -> Tensor:
-        return reference.predict(to_input(x.cpu()))
+        return reference.predict(to_input(x.cpu()), kept)
 
-    wiring = Wiring(loaded.classifier.program, loaded.classifier.head.value, to_input)
-    return Subject(loaded.model(convention), confirm, wiring, settings)
+    # Logic on another head's finished scores cannot see a trigger, but the graph check would not know them for scores.
+    program, followers, output = classifier.program, classifier.roles.followers, classifier.head.output
+    program = program.computing(
+        [name for name in program.outputs if name == output or followers.get(name, output) == output]
+    )
+    return Subject(loaded.model(convention), confirm, Wiring(program, classifier.head.value, to_input), settings)
 
 
 def _counted(pool: Pool, selection: Selection) -> ImagesReport:

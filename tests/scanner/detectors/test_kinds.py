@@ -49,7 +49,7 @@ class Shifting(Templates):
 
 class Averaged(Templates):
     def forward(self, x):
-        return super().forward(x) + self.match(x)
+        return super().forward(x) * self.match(x).exp()
 
 
 def scan(tmp_path, network, **options):
