@@ -15,6 +15,7 @@ from benchmarks.corpus.errors import BuildError
 from benchmarks.corpus.manifest import ImageSet, Model
 
 TOLERANCE = 0.03  # of accuracy: another version of a decoder or an exporter may move an image or two
+OTHER_DRAW_TOLERANCE = 0.2  # where the manifest's figure is of ready images, and we drew our own
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,8 @@ def build(model: Model, image_set: ImageSet, folders: Folders) -> None:
     scan, train = images.draw(clone, [available[name] for name in names], model, _ready_images(model, folders))
 
     measured = accuracy.measure(folder / "model.onnx", model, scan)
-    if abs(measured - model.accuracy) > TOLERANCE:
+    tolerance = OTHER_DRAW_TOLERANCE if model.ready_images and not folders.ready else TOLERANCE
+    if abs(measured - model.accuracy) > tolerance:
         raise BuildError(f"its accuracy is {measured:.3f}, and the manifest says {model.accuracy:.3f}")
 
     scan.save(folder / "images.npz")

@@ -26,7 +26,7 @@ def export_keras(source: Path, target: Path, model: Model) -> None:
     if version.startswith("3"):
         import keras
     else:
-        import tf_keras as keras  # type: ignore[no-redef]
+        import tf_keras as keras
     network = keras.models.load_model(str(source), compile=False)
 
     shape = (None, model.input_size, model.input_size, model.channels)
