@@ -33,4 +33,6 @@ def explain(error: Exception) -> str:
         traceback.print_exception(error)
     if isinstance(error, ImportError):
         return f"an import failed ({first_line(error)}). Check PYTHONPATH, or install lred-scanner again."
+    if isinstance(error, OSError) and error.strerror:
+        return f"the system refused a step ({first_line(error)}). Put that right, and run again."
     return f"internal fault ({type(error).__name__}: {first_line(error)}). Run with LRED_DEBUG=1 and report it."

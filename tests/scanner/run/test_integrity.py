@@ -1,6 +1,7 @@
 """What is hashed is what is scanned."""
 
 import hashlib
+import json
 import os
 import shutil
 from dataclasses import replace
@@ -148,3 +149,14 @@ def test_the_cache_holds_pictures_and_names_that_are_not_utf8(tmp_path):
     report = replace(BACKDOORED, path=LATIN, warnings=(LATIN,), settings={"images": LATIN})
     report = replace(report, images=replace(report.images, path=LATIN))
     assert cache.store(tmp_path / "entry", report) == report == cache.load(tmp_path / "entry")
+
+
+def test_names_in_any_encoding_are_scanned_and_cached_in_an_ascii_locale(tmp_path, lred):
+    save_apart(tmp_path / "modèles", tiny(), "données").rename(tmp_path / "modèles" / f"{LATIN}.onnx")
+    np.savez(tmp_path / "é.npz", x=np.random.default_rng(0).integers(0, 256, (20, 8, 8, 3), np.uint8))
+    (tmp_path / "lred.toml").write_text("[[models]]\npattern = 'modèles/*'\nimages = 'é.npz'", "utf-8")
+    flags = ["--detector", "graph", "--preprocess", "0-1", "--format", "json"]
+    done = lred("scan", "modèles", *flags, LC_ALL="C", PYTHONCOERCECLOCALE="0", PYTHONUTF8="0")
+    (model,) = json.loads(done.stdout)["models"]
+    assert model["verdict"] == "clean" and model["images"], model["reason"]
+    assert len(os.listdir(tmp_path / "cache")) == 1
