@@ -63,7 +63,7 @@ def scan(
     pixel_max: Annotated[
         float | None, _option("VALUE", "The value of white, such as 4095 for 12 bits (default: worked out).")
     ] = None,
-    scores: Annotated[str | None, _option("NAME", "The output with the class scores, where there are several.")] = None,
+    scores: Annotated[str | None, _option("NAME", "Scan only this output (default: every head that fits).")] = None,
     per_class: Annotated[int | None, _option("N", "Images of each class to fit triggers on (default 8).")] = None,
     effort: Annotated[
         str | None, _option("LEVEL", "quick (short searches only), default, or thorough (every class in full).")
