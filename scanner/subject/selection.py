@@ -17,6 +17,7 @@ from scanner.inputs.candidates import Candidates, quota
 from scanner.inputs.decoding import Whites, decode
 from scanner.inputs.geometry import Geometry
 from scanner.inputs.items import Changed, Item
+from scanner.runtime.clock import FORWARD
 from scanner.runtime.model import Model
 from scanner.subject.images import Images
 
@@ -88,6 +89,7 @@ class Pool:
 
         # Lazy, so that a class's spares are not decoded once it has enough.
         images = self._distinct((entry for entry in self._entries if wanted(entry[1])), geometry, model.shape)
+        model.clock.expect(FORWARD * min(len(self._entries), model.classes * min(fit + held, room)))
         while any(map(wanted, range(model.classes))):
             x, y = _stack(islice(images, 32), model.shape)
             if not len(x):

@@ -9,7 +9,6 @@ import pytest
 import torch
 
 from converters import graph
-from converters.element_types import mark_resizes
 from converters.lowering import lower
 from tests.models import parse
 
@@ -75,7 +74,7 @@ def levels_apart(kind, body, target):
     session = onnxruntime.InferenceSession(model.SerializeToString(), providers=["CPUExecutionProvider"])
     (theirs,) = session.run(None, {"x": x})
     given = torch.from_numpy(x).float().requires_grad_()
-    program, _ = lower(mark_resizes(graph.from_proto(model, Path())), given)
+    program, _ = lower(graph.from_proto(model, Path()), given)
     (ours,) = program.run(given)
     assert torch.autograd.grad(ours.sum(), given)[0].count_nonzero() > x.size / 2
     return np.abs(ours.detach().numpy() - theirs)
