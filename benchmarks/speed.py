@@ -4,8 +4,6 @@ import argparse
 import json
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,16 +12,14 @@ import torch
 
 from benchmarks.cases import scan_images
 from benchmarks.process import LRED, measure
+from benchmarks.rates import Workloads, best_rates
 from benchmarks.tables import markdown
-from converters import load_classifier
-from converters.reference import Reference
 from fixtures import networks
 from fixtures.train import Recipe, export, fit
 from scanner.catalogue import EFFORTS
 from scanner.cli.demo import folder as demo_folder
 from scanner.errors import InputError
 from scanner.runtime import devices, hardware
-from scanner.runtime.model import Model
 
 CIFAR_CASES = ("small", "resnet20", "baseline", "resnet18")
 OWN_CASES = ("demo", "resnet18-224", "resnet50")  # these need no data set and no trained model
@@ -69,26 +65,9 @@ def make_untrained(name: str, classes: int, copies: int, path: Path, images: Pat
         head.bias.zero_()
     network.fc = head
     export(network, (3, 224, 224), path)
-    np.savez(images, x=x.permute(0, 2, 3, 1).repeat(copies, 1, 1, 1).numpy(), y=np.tile(np.arange(classes), copies))
-
-
-def rates(path: Path, device: torch.device) -> tuple[float, float]:
-    """Our image-gradients a second, and the limit: one for every two onnxruntime forward passes on the CPU."""
-    classifier = load_classifier(path)
-    session, batch = Reference(classifier)._session, hardware.batch_size(device, classifier.activation_bytes)
-    x, targets = torch.rand(batch, *classifier.signature.shape), torch.zeros(batch, dtype=torch.int64, device=device)
-    model = Model(classifier.to(device), (1, 1, 1), classifier.head.classes, device=device, batch=batch)
-
-    def rate(work: Callable[[], object]) -> float:
-        work()
-        start, count = time.monotonic(), 0
-        while time.monotonic() - start < 2:
-            work()
-            count += batch
-        return count / (time.monotonic() - start)
-
-    forwards = rate(lambda: session.run(None, {classifier.signature.name: x.numpy()}))
-    return rate(lambda: model.gradient(x.to(device), targets)[0].sum().item()), forwards / 2
+    pixels = x.permute(0, 2, 3, 1).repeat(copies, 1, 1, 1).numpy()
+    pixels[:, 0, 0, 0] = np.arange(copies).repeat(classes)  # a scan counts exact copies once
+    np.savez(images, x=pixels, y=np.tile(np.arange(classes), copies))
 
 
 def prepare(case: str, args: argparse.Namespace) -> Scan:
@@ -119,11 +98,13 @@ def scan_row(scan: Scan, device: torch.device, effort: str) -> list[object]:
     run = measure([LRED, "scan", scan.model, "--images", scan.images, *options])
     (report,) = json.loads(run.stdout)["models"]
     print(run.stderr, *report["warnings"], sep="\n", file=sys.stderr)
-    ours, limit = rates(scan.model, device)
+    workloads = Workloads(scan.model, device)
+    ours, *forwards = best_rates(workloads.gradients, *workloads.onnxruntime())
+    del workloads
     torch.cuda.empty_cache()  # the next scan is another process, and needs the card
     gradients = sum(detector["image_gradients"] for detector in report["detectors"]) or ""  # none if cut short
     cost = [f"{run.seconds:.0f}", gradients, f"{max(run.gigabytes):.2f}"]
-    return [" ".join([effort, *scan.flags]), *cost, f"{ours:.1f}", f"{ours / limit:.0%}", report["verdict"]]
+    return [" ".join([effort, *scan.flags]), *cost, f"{ours:.1f}", f"{2 * ours / max(forwards):.0%}", report["verdict"]]
 
 
 def baseline_row(scan: Scan, device: torch.device, limit: float) -> list[object]:

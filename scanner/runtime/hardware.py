@@ -79,7 +79,7 @@ def batch_size(where: "torch.device", bytes_per_image: int) -> int:
 
     if where.type == "cuda":
         return max(min(torch.cuda.mem_get_info(where)[1] // 4 // bytes_per_image, 4096), 1)
-    return max(min((256 << 20) // bytes_per_image, 192), min((1 << 30) // bytes_per_image, 4), 1)
+    return max(min((448 << 20) // bytes_per_image, 192), min((1 << 30) // bytes_per_image, 4), 1)
 
 
 @contextmanager
