@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from converters import limits
 from converters.ops import TABLE
 from converters.ops.table import straight_through
 from converters.passes import clip_bounds, is_plain
@@ -33,10 +34,13 @@ def expand_operators(program: Program) -> Program:
             steps.append(step)
         return name
 
+    room = limits.ELEMENTS  # for float weights, which a file can multiply by sharing one tensor among many steps
     for step in program.steps:
-        if not _expandable(step, program):
+        size = sum(program.constants[name].numel() for name in step.inputs if name in program.constants)
+        if size > room or not _expandable(step, program):
             steps.append(step)
             continue
+        room -= size
         inputs = step.inputs
         operands = [add(step, "DequantizeLinear", inputs[i : i + 3], shapes.get(inputs[i]), axis=0) for i in (0, 3)]
         if inputs[8:]:  # the bias, in units of the product of the two scales

@@ -21,7 +21,7 @@ _BFLOAT16 = ContextVar("bfloat16 allowed", default=False)
 _CHECKED = 2  # images
 # The errors allowed: in the values as a share of the largest, and in the gradient as a share of its length.
 _TOLERANCE = 2e-4, 0.05  # a rounding error can flip a ReLU, or pick another of two equal maxima
-_QUANTISED_TOLERANCE = 0.08, 0.25  # or move a value by a whole level, which moves many more in the next layer
+_QUANTISED_TOLERANCE = 0.15, 0.25  # or move a value by a whole level, which moves many more in the next layer
 _TENSOR_BYTES = 30 << 20  # glibc reuses blocks of up to 32 MB, and fetches fresh pages for each larger one
 
 

@@ -11,7 +11,7 @@ from converters import limits
 from converters.kernels.layer import Activation, Layer, LinearMap
 from converters.kernels.pooled import PooledConvolution
 from converters.kernels.pooling import MaxPool
-from converters.kernels.products import LANES, Axis, Convolution, Dense
+from converters.kernels.products import LANES, THIN, Axis, Convolution, Dense
 from converters.kernels.rounding import round_to
 from converters.ops.windows import Window, window
 from converters.passes import is_plain
@@ -49,12 +49,13 @@ def fuse(program: Program, bfloat16: bool = False) -> Program:
 
 
 def _packed_size(step: Step, program: Program) -> int:
-    """At most what the step's weights take once their channels are rounded up; 0 if it has no constant ones."""
+    """About what the step's weights take once their channels are rounded up; 0 if it has no constant ones."""
     weights = [program.constants.get(name) for name in step.inputs[1:]]
     if not is_plain(step, "Conv", "Gemm", "MatMul") or any(w is None or w.dtype != torch.float32 for w in weights):
         return 0
     shape = program.constants[step.inputs[1]].shape
-    return math.prod(length + LANES for length in shape[:2]) * math.prod(shape[2:])
+    thin = step.op == "Conv" and shape[1] * step.attributes.get("group", 1) <= THIN  # its gradient has a wider kernel
+    return math.prod(length + LANES for length in shape[:2]) * math.prod(side + THIN * thin for side in shape[2:])
 
 
 def _linear_map(step: Step, program: Program, bfloat16: bool) -> LinearMap | None:

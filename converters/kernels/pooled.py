@@ -16,6 +16,7 @@ from torch import Tensor
 from converters.kernels.pooling import MaxPool
 from converters.kernels.products import THIN, Convolution, rectangle
 
+_WIDEST = 4096  # pixels: the table grows with the width
 _ROW_ELEMENTS = 64  # with longer rows in the table, the dense gradient is faster
 
 
@@ -31,7 +32,8 @@ class PooledConvolution:
     @property
     def pays(self) -> bool:
         short_rows = math.prod(self._patch) * self._channels <= _ROW_ELEMENTS
-        return short_rows and self._channels <= THIN and self.convolution.groups == 1
+        narrow = self.convolution.axes[1].outputs <= _WIDEST
+        return short_rows and narrow and self._channels <= THIN and self.convolution.groups == 1
 
     def __call__(self, x: Tensor) -> Tensor:
         if x.requires_grad and torch.is_grad_enabled():

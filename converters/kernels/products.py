@@ -72,7 +72,7 @@ class Convolution:
 
     @cached_property
     def _transposed(self) -> Callable[[Tensor], Tensor]:
-        if self._channels <= THIN and self.groups == 1:
+        if self._channels <= THIN and self.groups == 1 and all(a.stride <= max(a.kernel, 2) for a in self.axes):
             return self._by_blocks()
         unstrided = all(axis.stride == 1 and max(axis.before, axis.after) < axis.kernel for axis in self.axes)
         weight = self.weight.bfloat16() if self._halved else self.weight
