@@ -76,12 +76,8 @@ def _convolution(
 
 def _dense(step: Step, program: Program, weight: Tensor, bias: Tensor | None, bfloat16: bool) -> Dense | None:
     shape, attributes = program.shapes[step.inputs[0]], step.attributes
-    if (
-        weight.ndim != 2
-        or attributes.get("transA")
-        or attributes.get("alpha", 1) != 1
-        or attributes.get("beta", 1) != 1
-    ):
+    scaled = attributes.get("alpha", 1) != 1 or attributes.get("beta", 1) != 1
+    if weight.ndim != 2 or scaled or attributes.get("transA"):
         return None
     matrix = weight.T if attributes.get("transB") else weight
     if math.prod(shape) * matrix.shape[1] < _SMALLEST_DENSE or (bias is not None and bias.shape != matrix.shape[1:]):

@@ -65,7 +65,8 @@ class Convolution:
         y = _onednn._convolution_pointwise.default(
             _channels_last(x), self._packed, self._bias, *self._geometry, activation.name, activation.scalars, ""
         )
-        return _channels_last(rectangle(y, self._spare, self._outputs))
+        cropped = rectangle(y, self._spare, self._outputs)
+        return y if cropped is y else cropped.clone(memory_format=torch.channels_last)
 
     def backward(self, gradient: Tensor) -> Tensor:
         return self._transposed(gradient)

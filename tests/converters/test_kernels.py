@@ -105,6 +105,12 @@ def test_matrix_products(product, shape, matrix):
     assert_fused_is_the_same(module, images(4, *shape[1:]))
 
 
+def test_a_cropped_result_may_be_written_to():
+    """One image with only rows cropped is still contiguous, and autograd forbids writing to such a view."""
+    module = lowered("c = Conv<pads=[0,0,1,0]>(x, w) y = Elu(c)", (1, 6, 5, 5), w=(4, 6, 2, 1))
+    assert_fused_is_the_same(module, images(1, 6, 5, 5))
+
+
 def test_kernels_run_only_where_allowed_and_leave_the_module_as_it_was(monkeypatch):
     monkeypatch.setattr(kernels, "_TENSOR_BYTES", 2500)  # two images at a time
     module, x = lowered(NETWORK, (1, 3, 8, 8), w=(8, 3, 3, 3)), images(5, 3, 8, 8)
