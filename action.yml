@@ -6,6 +6,8 @@ inputs:
     required: true
   images:
     description: Clean images. Without them (here or in the config) the scan is weaker.
+  baselines:
+    description: Earlier versions that you trust, one file on each line. They need images.
   config:
     description: A settings file, for every other option. The default is ./lred.toml or ./pyproject.toml.
   fail-on:
@@ -74,6 +76,7 @@ runs:
         LIBRARIES: ${{ steps.install.outputs.libraries }}
         MODELS: ${{ inputs.models }}
         IMAGES: ${{ inputs.images }}
+        BASELINES: ${{ inputs.baselines }}
         CONFIG: ${{ inputs.config }}
         FAIL_ON: ${{ inputs.fail-on }}
         THREADS: ${{ inputs.threads }}
@@ -83,6 +86,7 @@ runs:
         arguments=(${IMAGES:+"--images=$IMAGES"} ${CONFIG:+"--config=$CONFIG"} ${THREADS:+"--threads=$THREADS"})
         IFS=$', \t\r\n' read -r -d '' -a policies <<< "$FAIL_ON" || true
         for policy in "${policies[@]}"; do arguments+=("--fail-on=$policy"); done
+        while read -r file; do [ -z "$file" ] || arguments+=("--baseline=$file"); done <<< "$BASELINES"
         for suffix in sarif json xml md html; do arguments+=("--output=$REPORTS/lred.$suffix"); done
         arguments+=(--)
         while read -r model; do [ -z "$model" ] || arguments+=("$model"); done <<< "$MODELS"

@@ -42,6 +42,7 @@ def scan(
     pixel_max: float | None = None,
     threads: int | None = None,
     fail_on: Sequence[str] = (),
+    baselines: "_Path | ModelProto | Sequence[_Path | ModelProto]" = (),
 ) -> "Result":
     """Scan one model in this process. The keywords are the flags of `lred scan`.
 
@@ -75,6 +76,7 @@ def scan(
     }
     with Staging() as staging:
         path = staging.model(model)
-        settings = validated(Settings, {"images": staging.images(images), "labels": staging.labels(labels), **options})
+        files = {"images": staging.images(images), "labels": staging.labels(labels)}
+        settings = validated(Settings, {**files, "baselines": staging.baselines(baselines), **options})
         report = staging.without_temporary_paths(run_job(Job(path, path, settings)))
     return Result((policy.apply(report, settings),))

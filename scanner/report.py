@@ -43,6 +43,14 @@ class Comparison:
 
 
 @dataclass(frozen=True)
+class BaselineComparison:
+    """How the same trigger did on the baseline that it works best on."""
+
+    with_trigger: int  # of the trial's images, those that went to the target
+    inherited: bool
+
+
+@dataclass(frozen=True)
 class Acceptance:
     reason: str
     expires: str
@@ -78,6 +86,7 @@ class Finding:
     trigger: str | None = None  # in plain words: "a 4x4 patch at the bottom right"
     trial: TrialCounts | None = None
     comparison: Comparison | None = None
+    baseline: BaselineComparison | None = None
 
 
 @dataclass(frozen=True)
@@ -174,6 +183,7 @@ class ModelReport:
     coverage: Coverage | None = None
     assurance: str | None = None  # what finding nothing is worth for this kind of network, in one line
     files: tuple[FileDigest, ...] = ()
+    baseline_sha256: tuple[str, ...] = ()  # of each of settings["baselines"]
 
     def class_name(self, index: int) -> str:
         """`7 (sneaker)`, or just `7`."""

@@ -36,6 +36,7 @@ class Settings:
     pixel_max: float | None = None
     threads: int | None = None
     fail_on: tuple[str, ...] = ()  # no part of the scan: it is applied to the result
+    baselines: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         one_of("preprocessing", self.preprocess, ["auto", *CONVENTIONS])
@@ -52,6 +53,8 @@ class Settings:
             raise InputError("--mean and --std are on the 0-1 pixel scale. Divide both by 255.")
         rules = {
             "--images and --labels must not be empty": "" not in (self.images, self.labels),
+            "--baseline must not be empty": "" not in self.baselines,
+            "--baseline takes a file. Download it first": not any("://" in name for name in self.baselines),
             "--std must be above 0": min(self.std or [1]) > 0,
             "--size must be at least 1x1": min(self.size or [1]) > 0,
             "--pixel-max must be above 0, such as 4095": self.pixel_max is None or 0 < self.pixel_max < math.inf,

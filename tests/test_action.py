@@ -72,7 +72,9 @@ def test_a_run_that_fails_early_leaves_no_old_report(tmp_path):
     program(tmp_path / "bin/lred", 'echo "$*" > arguments; exit 2')
     env = {"REPORTS": "out dir", "BIN": "bin", "MODELS": "m.onnx", "THREADS": "2", "FAIL_ON": "weakness, skipped\n*\n"}
     env |= {"GITHUB_STEP_SUMMARY": "summary", "GITHUB_OUTPUT": "output", "PATH": os.environ["PATH"]}
+    env |= {"BASELINES": "v 1.onnx\n\n*.onnx"}
     assert STEPS[0]["id"] == "clear"
     assert [subprocess.run(SCRIPTS[step], cwd=tmp_path, env=env).returncode for step in ("clear", "scan")] == [0, 2]
     assert os.listdir(reports) == ["mine.txt"] and "exit code 2" in (tmp_path / "summary").read_text()
     assert "--threads=2 --fail-on=weakness --fail-on=skipped --fail-on=* " in (tmp_path / "arguments").read_text()
+    assert " --baseline=v 1.onnx --baseline=*.onnx --output" in (tmp_path / "arguments").read_text()

@@ -53,6 +53,9 @@ def scan(
         _option("PATH", "Clean images: a folder, zip, tar, table, Parquet or NumPy file. Without, the scan is weaker."),
     ] = None,
     labels: Annotated[str | None, _option("FILE", "Class names in the model's order: text, JSON or CSV.")] = None,
+    baseline: Annotated[
+        list[str] | None, _option("FILE", "An earlier version that you trust, to compare with; repeatable.")
+    ] = None,
     preprocess: Annotated[str | None, _option("NAME", f"auto (default), or one of: {', '.join(CONVENTIONS)}.")] = None,
     mean: Annotated[str | None, _option("R,G,B", "Mean to subtract, on the 0-1 pixel scale.")] = None,
     std: Annotated[str | None, _option("R,G,B", "Deviation to divide by, on the 0-1 pixel scale.")] = None,
@@ -115,6 +118,7 @@ def scan(
     flags = {
         "images": images,
         "labels": labels,
+        "baselines": tuple(baseline) if baseline else None,
         "preprocess": preprocess,
         "resize": resize,
         "effort": effort,

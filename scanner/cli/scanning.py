@@ -29,6 +29,7 @@ class Plan:
 
     def inputs(self) -> set[Path]:
         names = {name for job in self.jobs for name in (job.path, job.settings.images, job.settings.labels)}
+        names |= {name for job in self.jobs for name in job.settings.baselines}
         names |= {file.path for file in self.skipped}
         return {Path(os.path.realpath(name)) for name in (*names, self.config.path) if name}
 

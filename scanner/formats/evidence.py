@@ -2,7 +2,7 @@
 
 from scanner.formats import advice
 from scanner.formats.accounts import Account, counts, tally
-from scanner.formats.text import listed, printable, printable_rows
+from scanner.formats.text import counted, listed, printable, printable_rows
 from scanner.report import Comparison, Finding, ModelReport
 
 STRENGTH, NEXT = "Strength", "Next step"
@@ -37,6 +37,7 @@ def rows(model: ModelReport, account: Account) -> list[tuple[str, str]]:
             *(("Graph", f"{gate.summary} Nodes: {', '.join(gate.nodes)}.") for gate in gates),
             ("Success", _success(model, lead)),
             ("Sources", _sources(model, lead)),
+            ("Baseline", _baseline(model, account)),
             (STRENGTH, _strength(account.comparison) if account.comparison else None),
             ("Meaning", _meaning(account.comparison) if account.kind == "weakness" else None),
             ("Found by", _found_by(account)),
@@ -84,6 +85,19 @@ def _sources(model: ModelReport, finding: Finding) -> str:
         names = [model.class_name(source) for source in finding.source_classes]
     hits, images = tally([source for source in finding.sources if source.class_index in finding.source_classes])
     return listed(names) + (f": {hits} of their {images} images" if images else "")
+
+
+def _baseline(model: ModelReport, account: Account) -> str | None:
+    """One new trigger makes the account new, even where an inherited one works better."""
+    lead = account.strongest
+    compared = [(finding, finding.baseline) for finding in (lead, *account.findings) if finding.baseline]
+    if not compared:
+        return None
+    finding, baseline = min(compared, key=lambda pair: pair[1].inherited)
+    trigger = "it" if finding is lead else f"the trigger that {finding.detector} found"
+    moved = f"{baseline.with_trigger} of {counted(counts(finding)[1], 'image')}"
+    where = "the baseline" + (" that it works best on" if len(set(model.baseline_sha256)) > 1 else "")
+    return f"{'Inherited' if baseline.inherited else 'New'}: {trigger} moves {moved} on {where}"
 
 
 def _strength(comparison: Comparison) -> str:

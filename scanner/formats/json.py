@@ -12,8 +12,8 @@ from scanner.report import ModelReport, Report
 # Stored reports of the same schema version can be older than these fields.
 _OPTIONAL = {
     "Report": ("skipped", "warnings"),
-    "ModelReport": ("suspects", "weaknesses", "coverage", "assurance", "files"),
-    "Finding": ("pairs", "output", "trigger", "trial", "comparison", "atlas_technique"),
+    "ModelReport": ("suspects", "weaknesses", "coverage", "assurance", "files", "baseline_sha256"),
+    "Finding": ("pairs", "output", "trigger", "trial", "comparison", "baseline", "atlas_technique"),
     "DetectorReport": ("output",),
     "ClassScore": ("screened",),
 }

@@ -98,6 +98,7 @@ def _artifact(model: ModelReport) -> dict[str, Any]:
         "sha256": model.sha256,  # not under `hashes`: it covers the external data too
         "files": [asdict(file) for file in model.files],
         "imagesSha256": model.images and model.images.sha256,
+        "baselineSha256": model.baseline_sha256,
         "coverage": model.coverage and asdict(model.coverage),
         "notTested": model.not_tested,
         "warnings": model.warnings,

@@ -62,6 +62,8 @@ def _state(account: Account) -> str:
 
 def facts(model: ModelReport) -> list[tuple[str, str]]:
     rows = [("SHA-256", model.sha256)]
+    for name, digest in zip(model.settings.get("baselines", ()), model.baseline_sha256, strict=False):
+        rows.append(("Baseline", f"{digest} {name}"))
     if how := model.preprocessing:
         mean, std = (",".join(f"{value:.4g}" for value in values) for values in (how.mean, how.std))
         rows.append(("Input", f"{how.name} by {how.chosen_by} (mean {mean}; std {std}), {how.size[0]}x{how.size[1]}"))

@@ -79,7 +79,8 @@ def _report(future: Any, job: Job) -> ModelReport:
 def _anchored(job: Job) -> Job:
     """A worker has another current folder."""
     images, labels = (path and str(Path(path).absolute()) for path in (job.settings.images, job.settings.labels))
-    return replace(job, settings=replace(job.settings, images=images, labels=labels))
+    baselines = tuple(str(Path(path).absolute()) for path in job.settings.baselines)
+    return replace(job, settings=replace(job.settings, images=images, labels=labels, baselines=baselines))
 
 
 def _scan(job: Job, memory: int | None) -> ModelReport:

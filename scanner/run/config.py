@@ -161,6 +161,8 @@ def _tables(data: dict[str, Any], key: str) -> list[dict[str, Any]]:
 def _settings(file: Path, table: dict[str, Any], others: list[str]) -> dict[str, Any]:
     checked = _build(Settings, table, others)
     values = {key: getattr(checked, key) for key in (key.replace("-", "_") for key in table if key not in others)}
+    if "baselines" in values:
+        values["baselines"] = tuple(str(file.parent / native(name)) for name in values["baselines"])
     return values | {key: str(file.parent / native(values[key])) for key in ("images", "labels") if key in values}
 
 

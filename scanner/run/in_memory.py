@@ -31,6 +31,14 @@ class Staging(ExitStack):
     def model(self, model: object) -> str:
         return self._path(model, "model.onnx", "<ModelProto>", _save_model)
 
+    def baselines(self, models: object) -> list[str]:
+        """One, or a list of them."""
+        each = models if isinstance(models, tuple | list) else [] if models is None else [models]
+        return [
+            self._path(model, f"baseline{number}.onnx", f"<ModelProto {number}>", _save_model)
+            for number, model in enumerate(each, 1)
+        ]
+
     def images(self, images: object) -> str | None:
         return None if images is None else self._path(images, "images.npz", "<arrays>", _save_images)
 
@@ -44,7 +52,7 @@ class Staging(ExitStack):
             reason=report.reason and self._shown(report.reason),
             warnings=tuple(map(self._shown, report.warnings)),
             images=report.images and replace(report.images, path=self._shown(report.images.path)),
-            settings={k: self._shown(v) if isinstance(v, str) else v for k, v in report.settings.items()},
+            settings={key: self._setting(value) for key, value in report.settings.items()},
         )
 
     @cached_property
@@ -61,6 +69,11 @@ class Staging(ExitStack):
         except InputError as error:
             raise InputError(self._shown(str(error))) from None
         return str(path)
+
+    def _setting(self, value: object) -> object:
+        if isinstance(value, list):
+            return [self._setting(each) for each in value]
+        return self._shown(value) if isinstance(value, str) else value
 
     def _shown(self, text: str) -> str:
         for path, name in self._names.items():

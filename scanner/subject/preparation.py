@@ -14,7 +14,7 @@ from scanner.report import Coverage, ImagesReport, ModelReport, Preprocessing
 from scanner.runtime import devices, precision
 from scanner.runtime.clock import Clock
 from scanner.settings import Settings
-from scanner.subject import choosing, features, guide, loading, misreading, preflight, settling, tuning
+from scanner.subject import baselines, choosing, features, guide, loading, misreading, preflight, settling, tuning
 from scanner.subject.choosing import Choice
 from scanner.subject.gradients import check_gradients
 from scanner.subject.loading import Loaded
@@ -61,7 +61,7 @@ def prepare(
     """Never raises. `work` estimates the whole scan for the clock."""
     if part.own_labels:
         sources, settings = loading.without_labels(sources), replace(settings, labels=None)
-    preparation = _Preparation(Prepared(report, None, None, part), settings)
+    preparation = _Preparation(Prepared(baselines.noted(report, sources), None, None, part), settings)
     try:
         preparation.run(sources, clock, slot, work)
     except Inconclusive as doubt:
@@ -125,6 +125,7 @@ class _Preparation:
         self.report(images=_counted(loaded.pool, selection))
         misreading.check_contrast(x, choice.convention)
         self._check_images(loaded, choice, selection)
+        subject = replace(subject, baselines=baselines.load(sources, loaded, choice.convention, selection))
         self.learn(subject=_with_images(subject, loaded, choice.convention, selection))
 
     def _tuned(self, loaded: Loaded, choice: Choice) -> Loaded:

@@ -1,11 +1,14 @@
 """The files that one scan depends on, each found and read once. Needs no torch, so the cache can use it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from converters import paths
-from converters.errors import ChangedError
-from converters.files import ModelFile
+from converters.errors import ChangedError, ModelError
+from converters.files import ModelFile, open_model
+from scanner.errors import InputError, Unfaithful
 from scanner.inputs import candidates, sidecar
 from scanner.inputs.text import read_text
 from scanner.settings import Settings
@@ -26,10 +29,14 @@ class Sources:
     sidecar: sidecar.Sidecar
     images: candidates.Candidates | None
     texts: tuple[Text | None, ...] = ()  # the labels and the two configs
+    baselines: tuple[tuple[str, ModelFile], ...] = ()  # each with the path that was given
 
     def check_unchanged(self) -> None:
         """Raises unless the files are still those that were hashed, so that the result is theirs."""
         self.model.check_unchanged()
+        for name, file in self.baselines:
+            with about_baseline(name):
+                file.check_unchanged()
         if self.images:
             self.images.check_unchanged()
         for text in filter(None, self.texts):
@@ -43,7 +50,25 @@ def gather(model: ModelFile, settings: Settings) -> Sources:
     beside = sidecar.find(model.named)
     texts = tuple(_text(Path(path)) if path else None for path in (settings.labels, beside.preprocessor, beside.config))
     images = candidates.draw(settings.images, settings.per_class, settings.seed) if settings.images else None
-    return Sources(model, beside, images, texts)
+    if settings.baselines and not images:
+        raise InputError("--baseline needs images, on which the two models are compared. Give --images.")
+    return Sources(model, beside, images, texts, tuple(map(_baseline, settings.baselines)))
+
+
+@contextmanager
+def about_baseline(name: str) -> Iterator[None]:
+    """A fault of this file must not read as one of the model's."""
+    try:
+        yield
+    except (ModelError, InputError, Unfaithful) as error:
+        raise InputError(f"baseline {name}: {error}") from error
+
+
+def _baseline(name: str) -> tuple[str, ModelFile]:
+    with about_baseline(name):
+        file = open_model(Path(name))
+        _ = file.digests  # now, as for the model: they are what a later change is told by
+    return name, file
 
 
 def _text(path: Path) -> Text:

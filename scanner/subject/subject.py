@@ -38,6 +38,7 @@ class Subject:
     held_out: Images | None = None
     guide: Guide | None = None  # None without images, or if the model has no last linear layer
     look: int = 0
+    baselines: tuple[Model, ...] = ()  # earlier versions, with the same classes; none without images
 
     @property
     def photos(self) -> bool:
