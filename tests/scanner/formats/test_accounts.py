@@ -9,7 +9,7 @@ import typer
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from scanner import cli
+from scanner.cli import commands
 from scanner.formats import FORMATS, advice, triggers
 from scanner.formats.accounts import accounts
 from scanner.formats.standing import standing
@@ -150,7 +150,7 @@ def test_a_comparison_that_cannot_be_drawn_is_still_told(change):
 
 
 def test_advice_names_only_flags_that_exist():
-    scan = typer.main.get_command(cli.app).commands["scan"]
+    scan = typer.main.get_command(commands.app).commands["scan"]
     advised = set(re.findall(r"--[a-z-]+", inspect.getsource(advice)))
     assert "--save-triggers" in advised and advised <= {flag for option in scan.params for flag in option.opts}
 
