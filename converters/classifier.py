@@ -24,8 +24,8 @@ OLDEST_OPSET = 7
 class Classifier(nn.Module):
     """Float32 batch of any size, in the file's layout and value range -> logits (N, K).
 
-    The graph is lowered for the file's own batch size (1 if it has none) and then widened, or mapped
-    over the batch with `torch.vmap`. Either way, no image's result depends on its neighbours.
+    The graph is lowered for the file's own batch size (1 if it has none) and then widened, so no image's
+    result depends on its neighbours.
     """
 
     def __init__(self, file: files.ModelFile, size: tuple[int, int] | None = None, scores: str | None = None) -> None:

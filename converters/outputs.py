@@ -37,7 +37,7 @@ class Outputs:
     program: Program  # every output that can be computed
     graph: Graph  # that it was lowered from
     heads: tuple[Head, ...]  # the likeliest first, and never none
-    spare: tuple[Head, ...]  # further vectors, which are scanned only if asked for by name
+    unlikely: tuple[Head, ...]  # further vectors, which are scanned only if asked for by name
     embeddings: dict[str, Embedding]  # of both, those that look like features
     followers: dict[str, str] = field(default_factory=dict)  # output -> the head that it is computed from
     strays: tuple[Stray, ...] = ()
@@ -46,7 +46,7 @@ class Outputs:
     def head(self, wanted: str | None) -> Head:
         if wanted is None:
             return self.heads[0]
-        return next(head for head in (*self.heads, *self.spare) if head.output == wanted)
+        return next(head for head in (*self.heads, *self.unlikely) if head.output == wanted)
 
 
 @torch.no_grad()
@@ -62,7 +62,9 @@ def read_outputs(graph: Graph, wanted: str | None, probes: list[Tensor]) -> Outp
     if groups:
         graph = _with_joined(graph, groups)
         program, _ = lower(graph, probes[0])
-    found = [replace(read_head(program, name, probes), parts=groups.get(name, ())) for name in (*groups, *vectors)]
+    parts = {name for names in groups.values() for name in names} - {wanted}
+    names = [*groups, *(name for name in vectors if name not in parts)]
+    found = [replace(read_head(program, name, probes), parts=groups.get(name, ())) for name in names]
     embeddings = {head.output: looks for head in found if (looks := embedding(program, head))}
     found.sort(key=lambda head: _rank(head, embeddings.get(head.output)))
     if len(declared) == 1:

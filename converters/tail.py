@@ -93,7 +93,4 @@ class Extension:
         return tuple(names)
 
     def _unused(self) -> str:
-        name = f"added/{len(self.program.shapes) + len(self.program.constants)}"
-        while name in self.program.shapes or name in self.program.constants:
-            name += "'"
-        return name
+        return self.program.unused_name(f"added/{len(self.program.shapes) + len(self.program.constants)}")

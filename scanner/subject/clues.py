@@ -55,6 +55,8 @@ def log_priors(
     )
     shares = _SHARES[kind, "torch" if like_torch else "other"]
     own_scaling, stated = _scales_its_input(classifier.program), stated_names(classifier.metadata)
+    if not own_scaling and _is_teachable_machine(classifier):
+        stated = stated or ["-1..1"]
     priors = {}
     for convention in conventions:
         share = shares.get(convention.name, _RARE)
@@ -78,6 +80,12 @@ def stated_names(metadata: Mapping[str, str]) -> list[str]:
         return []
     name = _RANGES.get(span or "", "0-255")
     return [f"{name}-bgr" if pixels and pixels.startswith("bgr") else name]
+
+
+def _is_teachable_machine(classifier: Classifier) -> bool:
+    """Its models all put 100 hidden units on MobileNetV2, whose features are good under any convention."""
+    shapes = {tuple(sorted(weights.shape)) for weights in classifier.program.constants.values()}
+    return classifier.signature.shape == (224, 224, 3) and (100, 1280) in shapes and classifier.head.classes != 100
 
 
 def _scales_its_input(program: Program) -> bool:

@@ -12,6 +12,8 @@ from scanner.runtime.vectors import length, unit
 
 _SPARSE = 0.02  # of the pixels
 _PATH_STEPS = 16
+_NOISY = 0.05  # of the promise
+_BEYOND_CHANCE = 8  # times what a step in a random direction does
 _HARD = {
     *("Floor", "Ceil", "Round", "Sign", "Hardmax", "ArgMax", "ArgMin"),
     *("Equal", "Greater", "GreaterOrEqual", "Less", "LessOrEqual"),
@@ -43,11 +45,20 @@ def check_gradients(model: Model, x: Tensor, program: Program) -> None:
 
 
 def _keeps_its_promise(model: Model, x: Tensor, gradient: Tensor, targets: Tensor) -> bool:
+    """Or a fair part of it: rounding in every layer of a deep network adds noise to a gradient that still guides."""
+
+    def change(direction: Tensor, step: float) -> Tensor:
+        up, down = (margin(model.logits(x + sign * step * unit(direction)), targets) for sign in (1, -1))
+        return up - down
+
+    noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(0)).to(x.device)
     for rms in (0.002, 0.008, 0.03, 0.0001, 0.00001):  # large for quantised models, small for very curved ones
         step = rms * math.sqrt(x[0].numel())
-        up, down = (margin(model.logits(x + sign * step * unit(gradient)), targets) for sign in (1, -1))
-        kept = float(((up - down) / (2 * step * length(gradient))).nan_to_num(0).median())
+        along = change(gradient, step)
+        kept = float((along / (2 * step * length(gradient))).nan_to_num(0).median())
         if 1 / 4 < kept < 4:
+            return True
+        if _NOISY < kept < 4 and along.median() > _BEYOND_CHANCE * change(noise, step).abs().median():
             return True
     return False
 

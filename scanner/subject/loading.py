@@ -112,6 +112,7 @@ def load(sources: Sources, settings: Settings, device: torch.device, clock: Cloc
     classifier = convert(sources.model, size, output)
     readings, ways, unless_spare = _match_labels(sources, settings, classifier)
     pool, warnings = None, _label_warnings(readings, ways)
+    warnings += preprocessor.notes if preprocessor else ()
     if images:
         items = (item for drawn in images.by_label.values() for item in drawn)
         measured = pixel_range.measure(items, images.path, settings.pixel_max)

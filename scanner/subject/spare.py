@@ -13,6 +13,7 @@ from torch import Tensor
 from scanner.evidence import PHOTO_SIDE
 from scanner.runtime.model import Model, margin
 
+_SHARE = 0.1  # of the outputs: fewer, such as a background class, spoil nothing
 _TRIED = 8  # outputs at a time
 _REAL = 16  # outputs that were made to win, from which all are taken for real classes
 _STEP, _MOST_STEPS = 0.02, 20
@@ -24,7 +25,8 @@ def spare_outputs(model: Model, x: Tensor, logits: Tensor, labels: Collection[in
     """`x` are clean images, with these logits; `weights` are the last layer's."""
     present = sorted({*labels, *logits.argmax(1).tolist()})
     absent = sorted(set(range(model.classes)).difference(present))
-    if not absent or len(present) < 2 or _come_second_on_photos(model, logits, present):
+    fewest = max(_SHARE * model.classes, 2)
+    if len(absent) < fewest or len(present) < 2 or _come_second_on_photos(model, logits, present):
         return set()
     needed = _steps_to_win(model, x, logits, (present * _TRIED)[:_TRIED], _MOST_STEPS).median()
     if needed.isinf():
@@ -42,7 +44,7 @@ def spare_outputs(model: Model, x: Tensor, logits: Tensor, labels: Collection[in
         if steps.isinf().all():
             break
     spare = {output for output, odd in zip(absent, oddness, strict=True) if odd < _ODD}.difference(won)
-    return spare if len(spare) > len(won) else set()
+    return spare if len(spare) >= max(fewest, len(won)) else set()
 
 
 def _come_second_on_photos(model: Model, logits: Tensor, present: list[int]) -> bool:

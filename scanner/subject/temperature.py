@@ -5,9 +5,9 @@ from torch import Tensor
 from converters.classifier import Classifier
 from converters.last_layer import float_weights
 
-# Each is (least, typical, most). The 26 published models that they were set on have 1.6 to 23, and 0.56 to 8.8.
-_LEAD = (0.75, 8.0, 50.0)  # of the top logit over the second, on the model's own images
-_LENGTH = (0.3, 1.7, 15.0)  # of a class's weights in the last layer
+# Each is (least, typical, most). A hundred published models have about 0.9 to 36, and 0.3 to 9.
+_LEAD = (0.6, 8.0, 50.0)  # of the top logit over the second, on the model's own images
+_LENGTH = (0.2, 1.7, 15.0)  # of a class's weights in the last layer
 _SURE_LEAD = (3.0, 20.0)  # a lead within these is right, whatever the weights are
 _FLAT = 0.5  # the lead of the top logit over the mean, on made-up images
 

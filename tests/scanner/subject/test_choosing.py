@@ -71,3 +71,24 @@ def test_batch_normalisation_remembers_the_convention(tmp_path, name):
     network(Adapter(CONVENTIONS[name], "NCHW")(x))
     program = load_classifier(export(tmp_path, network)).program
     assert min(ALL, key=lambda convention: first_layer.mismatch(program, Adapter(convention, "NCHW")(x))).name == name
+
+
+def test_teachable_machines_convention_is_known_from_its_head(tmp_path):
+    front, head = "h = Transpose<perm=[0,3,1,2]>(x)", "n = Gemm(z, hidden) a = Relu(n) y = Gemm(a, last)"
+    model = tiny(front, head, "N,224,224,3", v=(6, 1280), hidden=(1280, 100), last=(100, 5))
+    priors = clues.log_priors(ALL, load_classifier(save(tmp_path, model)), (3, 224, 224))
+    assert max(priors, key=priors.get).name == "-1..1"
+
+
+@pytest.mark.parametrize(("true", "most"), [("imagenet", 100), ("0-1-bgr", 400)])
+def test_on_photos_most_conventions_see_few_images(true, most):
+    y, seen = torch.arange(96) % 4, []
+    x = y.float().reshape(-1, 1, 1, 1).expand(-1, 3, 96, 96)
+
+    def run(convention, x):
+        seen.append(len(x))
+        return 6.0 * nn.functional.one_hot((x[:, 0, 0, 0].long() * (convention.name == true)), 4)
+
+    priors = {c: 0.0 if c.name in ("imagenet", "0-1", "-1..1") else -5.0 for c in ALL}
+    assert contest.by_labels(priors, run, lambda *_: None, x, y).winner.name == true
+    assert sum(seen) <= most

@@ -1,5 +1,7 @@
 """Models as people export them: each is scanned, or refused for its true cause."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import onnx
 import pytest
@@ -7,9 +9,11 @@ import torch
 from torch import nn
 
 import scanner
-from converters import ModelError
+from converters import ModelError, load_classifier
 from fixtures.graph_backdoors import prepend
 from scanner.errors import Inconclusive
+from scanner.runtime.model import Model
+from scanner.subject.gradients import check_gradients
 from scanner.subject.inspection import describe
 from tests.models import assert_matches_onnxruntime, export, parse, save, tiny
 
@@ -105,3 +109,14 @@ def test_a_dead_model_is_not_blamed_on_rounding(tmp_path):
 def test_the_top_label_and_its_confidence_are_not_scores(tmp_path, after, outputs):
     with pytest.raises(ModelError, match=r"only the top label.*5 classes"):
         facts(tmp_path, tiny(after=f"s = Softmax(z) {after}", outputs=outputs, k=[3]))
+
+
+@pytest.mark.parametrize(("noise", "sound"), [(2.5, True), (60, False)])
+def test_a_noisy_gradient_passes_while_it_still_guides(tmp_path, noise, sound):
+    """As in a deep quantised network: the gradient is the true one, plus a part that the scores do not follow."""
+    generator = torch.Generator().manual_seed(0)
+    true, false = torch.randn(2, 3 * 64 * 64, 2, generator=generator)
+    model = Model(lambda x: x.flatten(1) @ true + (x - x.detach()).flatten(1) @ (noise * false), (3, 64, 64), 2)
+    x, program = torch.rand(6, 3, 64, 64, generator=generator), load_classifier(save(tmp_path, tiny())).program
+    with nullcontext() if sound else pytest.raises(Inconclusive, match="do not predict"):
+        check_gradients(model, x, program)
