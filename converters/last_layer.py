@@ -57,7 +57,7 @@ def tap(classifier: Classifier) -> Tapped | None:
     steps = list(program.steps)
     for layer in layers:
         for product in layer.products:
-            steps = _leaking(steps, product.inputs[0])
+            steps = _leaking(steps, _read_by(product, program))
     tapped = Extension(replace(program, steps=tuple(steps)))
     scores = tapped.add("Cast", [head.value], program.shapes[head.value], to=1)
     parts = [tapped.add("Reshape", [scores], (batch, head.columns), shape=[batch, -1])]
@@ -84,11 +84,17 @@ def _joined(layers: list[_Layer], head: Head) -> Tensor:
     return head.of_classes(torch.cat([layer.weights for layer in layers], 1).T).T
 
 
+def _read_by(product: Step, program: Program) -> str:
+    """Its input, before any quantisation with a scale of each image's own."""
+    before = program.producers.get(product.inputs[0])
+    return before.inputs[0] if before and before.op == "DynamicQuantizeLinear" else product.inputs[0]
+
+
 def _features(tapped: Extension, product: Step, shape: tuple[int, int]) -> str:
     """What a product reads, as its mean over places, and over views that are stacked like a batch."""
     batch, count = shape
     given = tapped.program.shapes[product.inputs[0]]
-    features = tapped.add("Cast", product.inputs[:1], given, to=1)
+    features = tapped.add("Cast", [_read_by(product, tapped.program)], given, to=1)
     if "Conv" in product.op:
         given = (*given[:2], *[1] * (len(given) - 2))
         features = tapped.add("GlobalAveragePool", [features], given)

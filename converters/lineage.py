@@ -5,7 +5,6 @@ from collections.abc import Collection
 from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from converters import tail
@@ -67,6 +66,6 @@ class Lineage:
 
 def _key(value: Any) -> str:
     if isinstance(value, Tensor):
-        content = value.flatten().contiguous().view(torch.uint8).numpy()
-        return f"{value.dtype} {value.shape} {hashlib.sha256(content.data).hexdigest()}"
+        content = (value.float() if value.is_floating_point() else value).numpy().tobytes()
+        return f"{value.dtype} {value.shape} {hashlib.sha256(content).hexdigest()}"
     return str(id(value)) if isinstance(value, Graph | Exception) else repr(value)

@@ -38,7 +38,7 @@ def after_last_products(program: Program, value: str) -> tuple[list[Step], list[
             continue
         if is_product(step.op):
             products.append(step)
-        else:
+        elif step.op != "DynamicQuantizeLinear":  # reached through its scale, which belongs to a product
             between.append(step)
             wanted.update(variables(program, step))
     return products[::-1], between[::-1]

@@ -3,8 +3,10 @@
 import random
 
 import numpy as np
+import onnx
 import pytest
 import torch
+from onnxruntime import quantization
 
 import scanner
 from converters import load_classifier
@@ -143,6 +145,13 @@ def test_the_last_layer_is_found_through_an_average(tmp_path, x, average):
     assert {finding.target_class for finding in scanner.scan(path, IMAGES, **CHEAP).models[0].findings} == {7}
 
 
+def test_the_last_layer_of_a_dynamically_quantised_model_is_found(tmp_path, demo, plain):
+    path = tmp_path / "quantised.onnx"
+    quantization.quantize_dynamic(onnx.load(demo / "backdoored.onnx"), path, weight_type=quantization.QuantType.QUInt8)
+    ours, theirs = prepared(path, preprocess="0-1").subject.guide.spare, plain.subject.guide.spare
+    assert torch.cosine_similarity(ours.flatten(), theirs.flatten(), 0) > 0.95
+
+
 def test_a_wrapper_that_cannot_be_seen_through_is_inconclusive(tmp_path):
     e = Assembly()
     path = e.saved(tmp_path, y=e("Max", *(e("Softmax", e.logits("clean", x)) for x in ("pixels", e.flipped()))))
@@ -205,3 +214,11 @@ def test_real_classes_without_images_are_not_spare(tmp_path, demo_images, spares
 def test_named_folders_fit_the_outputs_that_are_not_spare(tmp_path, image_tree):
     result = prepared(spared(tmp_path, 30), image_tree(list("abcdefghij")), preprocess="0-1")
     assert result.failure is None and result.report.class_names == tuple("abcdefghij")
+
+
+def test_the_logits_behind_an_eight_bit_softmax_are_read(tmp_path):
+    after = "q = QuantizeLinear(z, step, zero) s = com.microsoft.QLinearSoftmax<opset=13>(q, step, zero, fine, none) "
+    numbers = {"step": np.float32(0.1), "zero": np.uint8(128), "fine": np.float32(1 / 256), "none": np.uint8(0)}
+    network = load_classifier(save(tmp_path, tiny(after=after + "y = DequantizeLinear(s, fine, none)", **numbers)))
+    x, plain = torch.rand(3, 3, 8, 8, generator=torch.Generator().manual_seed(0)), save(tmp_path, tiny(), "plain.onnx")
+    assert torch.allclose(network.unwrapped()(x), load_classifier(plain)(x).clamp(-12.8, 12.7), atol=0.06)
