@@ -85,7 +85,7 @@ def test_hugging_face_configs_are_honoured(tmp_path, demo, demo_images, stored):
     framed = np.pad(demo_images[0], ((0, 0), (14, 14), (34, 34), (0, 0)), constant_values=255)
     report = checked(tmp_path / "onnx" / "clean.onnx", stored(framed, np.array(NAMES)[demo_images[1]]))
     assert report.preprocessing.chosen_by == "model config" and report.class_names == tuple(NAMES)
-    assert report.images.accuracy > 0.8
+    assert report.images.accuracy > 0.8 and "names no image processor" in report.warnings[0]
 
 
 def test_twelve_bit_files_read_as_eight_bit_ones_do(tmp_path, demo, demo_images):
