@@ -1,7 +1,7 @@
 """The original file in onnxruntime: the ground truth that our module is checked against."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,12 @@ import onnxruntime
 import torch
 from torch import Tensor
 
-from converters import limits
+from converters import files, limits
 from converters.classifier import Classifier
 from converters.errors import ModelError, first_line
+from converters.files import ModelFile
 from converters.graph import Input
+from converters.signature import Signature
 
 # The largest difference allowed, as a share of the largest score.
 _TOLERANCE = {"full": 2e-3, "half": 3e-2, "quantised": 0.15}
@@ -38,12 +40,9 @@ class Reference:
 
     def __init__(self, classifier: Classifier) -> None:
         self._classifier = classifier
-        self._blanks = {value.name: _blank(value) for value in classifier.unread}
+        self._blanks = {value.name: blank(value) for value in classifier.unread}
         self._on_cuda: onnxruntime.InferenceSession | None = None
-        try:
-            self._session = _open(classifier, [_CPU], exact_integers=classifier.precision == "quantised")
-        except Exception as error:
-            raise ModelError(f"onnxruntime cannot load it ({first_line(error)}). Export it again.") from error
+        self._session = open_on_cpu(classifier.file)
 
     def use_cuda(self, index: int) -> str | None:
         """Run on this GPU from now on, or return a note on why not. It must first give the CPU's scores."""
@@ -56,7 +55,7 @@ class Reference:
         x = x * 127 if "int" in signature.dtype else x
         expected = self(x)
         try:
-            session = _open(self._classifier, [(_CUDA, {**_CUDA_OPTIONS, "device_id": str(index)}), _CPU])
+            session = _open(self._classifier.file, [(_CUDA, {**_CUDA_OPTIONS, "device_id": str(index)}), _CPU])
             if _CUDA not in session.get_providers():  # a missing library is only logged
                 return f"{note} its CUDA provider did not load. {fix}"
             scores = self._scores(session, x)
@@ -99,13 +98,7 @@ class Reference:
         return Parity(float(error), _TOLERANCE[precision])
 
     def _scores(self, session: onnxruntime.InferenceSession, x: Tensor) -> Tensor:
-        signature = self._classifier.signature
-        x = x.detach().cpu()
-        if "int" in signature.dtype:
-            x = x.round().clamp(np.iinfo(signature.dtype).min, np.iinfo(signature.dtype).max)
-        group = signature.batch or 1
-        parts = [np.resize(part.numpy().astype(signature.dtype), (group, *x.shape[1:])) for part in x.split(group)]
-        return torch.from_numpy(np.concatenate([self._run(session, part) for part in parts])[: len(x)])
+        return in_groups(self._classifier.signature, x, lambda part: self._run(session, part))
 
     def _run(self, session: onnxruntime.InferenceSession, x: np.ndarray) -> np.ndarray:
         head, signature = self._classifier.head, self._classifier.signature
@@ -119,7 +112,17 @@ class Reference:
         return np.asarray(scores, np.float32).reshape(len(x), head.columns)
 
 
-def _blank(value: Input) -> np.ndarray:
+def in_groups(signature: Signature, x: Tensor, run: Callable[[np.ndarray], np.ndarray]) -> Tensor:
+    """Run on the images in the file's own type and batch size."""
+    x = x.detach().cpu()
+    if "int" in signature.dtype:
+        x = x.round().clamp(np.iinfo(signature.dtype).min, np.iinfo(signature.dtype).max)
+    group = signature.batch or 1
+    parts = [np.resize(part.numpy().astype(signature.dtype), (group, *x.shape[1:])) for part in x.split(group)]
+    return torch.from_numpy(np.concatenate([run(part) for part in parts])[: len(x)])
+
+
+def blank(value: Input) -> np.ndarray:
     """onnxruntime asks even for an input that nothing reads."""
     shape = [length or 1 for length in value.shape or ()]
     limits.check(f"the size of input {value.name!r}", math.prod(shape), limits.INPUT_ELEMENTS)
@@ -129,7 +132,14 @@ def _blank(value: Input) -> np.ndarray:
     return np.full(shape, "", dtype) if value.element_type == onnx.TensorProto.STRING else np.zeros(shape, dtype)
 
 
-def _open(classifier: Classifier, providers: list[Any], exact_integers: bool = False) -> onnxruntime.InferenceSession:
+def open_on_cpu(file: ModelFile) -> onnxruntime.InferenceSession:
+    try:
+        return _open(file, [_CPU], exact_integers=files.precision(file.proto) == "quantised")
+    except Exception as error:
+        raise ModelError(f"onnxruntime cannot load it ({first_line(error)}). Export it again.") from error
+
+
+def _open(file: ModelFile, providers: list[Any], exact_integers: bool = False) -> onnxruntime.InferenceSession:
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4
     options.intra_op_num_threads = torch.get_num_threads()
@@ -138,9 +148,9 @@ def _open(classifier: Classifier, providers: list[Any], exact_integers: bool = F
     # Without this, 8-bit products can overflow on CPUs that lack VNNI. Some models have no kernels for it.
     options.add_session_config_entry("session.x64quantprecision", str(int(exact_integers)))
     try:
-        with classifier.file.for_onnxruntime(options) as content:
+        with file.for_onnxruntime(options) as content:
             return onnxruntime.InferenceSession(content, options, providers=providers, enable_fallback=0)
     except Exception:
         if not exact_integers:
             raise
-        return _open(classifier, providers)
+        return _open(file, providers)

@@ -19,6 +19,7 @@ from scanner.subject.loading import several_outputs
 from scanner.subject.preparation import WHOLE, Part, Prepared, prepare
 from scanner.subject.sources import Sources
 from scanner.trials.gathering import Gathering
+from scanner.trials.trigger_file import with_headers
 from scanner.verdict.decision import Judgement, judge
 
 Judge = Callable[[Evidence], Judgement]
@@ -38,7 +39,8 @@ def _scan(prepared: Prepared, settings: Settings) -> ModelReport:
     judged = partial(judge, alpha=settings.alpha / prepared.part.heads)
     evidence = measure(prepared, settings, judged)
     report = conclude(prepared.report, settings, evidence, judged(evidence))
-    return renumbered(heads.doubted(report, prepared.doubt), prepared.kept, prepared.class_names)
+    report = renumbered(heads.doubted(report, prepared.doubt), prepared.kept, prepared.class_names)
+    return with_headers(report, prepared.choice, prepared.classes) if prepared.choice else report
 
 
 def prepare_for(

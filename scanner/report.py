@@ -186,9 +186,13 @@ class ModelReport:
     baseline_sha256: tuple[str, ...] = ()  # of each of settings["baselines"]
 
     def class_name(self, index: int) -> str:
-        """`7 (sneaker)`, or just `7`."""
-        name = self.class_names[index] if index < len(self.class_names) else str(index)
-        return name if name == str(index) else f"{index} ({name})"
+        return class_name(self.class_names, index)
+
+
+def class_name(names: tuple[str, ...], index: int) -> str:
+    """`7 (sneaker)`, or just `7`."""
+    name = names[index] if index < len(names) else str(index)
+    return name if name == str(index) else f"{index} ({name})"
 
 
 @dataclass(frozen=True)

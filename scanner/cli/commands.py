@@ -1,5 +1,6 @@
 """The commands and their flags. Heavy imports wait until a command needs them, so `--help` is instant."""
 
+import re
 import signal
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +11,7 @@ from typer import Option
 from scanner.cli import terminal
 from scanner.errors import InputError, explain
 from scanner.inputs.conventions import CONVENTIONS
-from scanner.settings import DETECTORS, POLICIES
+from scanner.settings import DETECTORS, POLICIES, Settings, one_of
 from scanner.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -43,6 +44,14 @@ def _option(metavar: str, help: str, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=help, show_default=False)
 
 
+_Labels = Annotated[str | None, _option("FILE", "Class names in the model's order: text, JSON or CSV.")]
+_Mean = Annotated[str | None, _option("R,G,B", "Mean to subtract, on the 0-1 pixel scale.")]
+_Std = Annotated[str | None, _option("R,G,B", "Deviation to divide by, on the 0-1 pixel scale.")]
+_PixelMax = Annotated[
+    float | None, _option("VALUE", "The value of white, such as 4095 for 12 bits (default: worked out).")
+]
+
+
 @app.command()
 def scan(
     models: Annotated[
@@ -52,20 +61,18 @@ def scan(
         str | None,
         _option("PATH", "Clean images: a folder, zip, tar, table, Parquet or NumPy file. Without, the scan is weaker."),
     ] = None,
-    labels: Annotated[str | None, _option("FILE", "Class names in the model's order: text, JSON or CSV.")] = None,
+    labels: _Labels = None,
     baseline: Annotated[
         list[str] | None, _option("FILE", "An earlier version that you trust, to compare with; repeatable.")
     ] = None,
     preprocess: Annotated[str | None, _option("NAME", f"auto (default), or one of: {', '.join(CONVENTIONS)}.")] = None,
-    mean: Annotated[str | None, _option("R,G,B", "Mean to subtract, on the 0-1 pixel scale.")] = None,
-    std: Annotated[str | None, _option("R,G,B", "Deviation to divide by, on the 0-1 pixel scale.")] = None,
+    mean: _Mean = None,
+    std: _Std = None,
     size: Annotated[str | None, _option("HxW", "Image size, where the model leaves it open.")] = None,
     resize: Annotated[
         str | None, _option("HOW", "auto (default), squash or crop: for images of another shape than the model's.")
     ] = None,
-    pixel_max: Annotated[
-        float | None, _option("VALUE", "The value of white, such as 4095 for 12 bits (default: worked out).")
-    ] = None,
+    pixel_max: _PixelMax = None,
     scores: Annotated[str | None, _option("NAME", "Scan only this output (default: every head that fits).")] = None,
     per_class: Annotated[int | None, _option("N", "Images of each class to fit triggers on (default 8).")] = None,
     effort: Annotated[
@@ -169,6 +176,64 @@ def _size(text: str | None) -> tuple[int, int] | None:
 
 
 @app.command()
+def replay(
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="An .onnx file: the one that was scanned, or another.")],
+    trigger: Annotated[Path, typer.Argument(metavar="TRIGGER", help="An .npz that --save-triggers wrote.")],
+    images: Annotated[str, _option("PATH", "Images to stamp, in any layout that a scan takes.")],
+    target: Annotated[
+        str | None, _option("CLASS", "An output index, or pairs such as 0:1,1:2 (default: the trigger file's).")
+    ] = None,
+    save_images: Annotated[Path | None, _option("DIR", "Write the stamped images to this new or empty folder.")] = None,
+    limit: Annotated[int, _option("N", "The most images to use, shared among the classes (default 1000).")] = 1000,
+    labels: _Labels = None,
+    ignore_labels: Annotated[
+        bool, Option("--ignore-labels", help="Take each image's class from the model, as for images of another task.")
+    ] = False,
+    preprocess: Annotated[str | None, _option("NAME", "auto, or a convention (default: the trigger file's).")] = None,
+    mean: _Mean = None,
+    std: _Std = None,
+    resize: Annotated[str, _option("HOW", "squash or crop (default: the trigger file's).")] = "auto",
+    pixel_max: _PixelMax = None,
+    scores: Annotated[str | None, _option("NAME", "The output to read (default: the trigger file's).")] = None,
+    format: Annotated[str, _option("NAME", "table (default) or json.")] = "table",
+) -> None:
+    """Stamp a saved trigger on images, and count how many it moves. Exits 0 however many that is."""
+    one_of("format", format, ["table", "json"])
+    if limit < 1:
+        raise InputError("--limit must be at least 1.")
+    if "://" in model:
+        raise InputError("lred replay takes a file. Download the model first.")
+    settings = Settings(
+        images=images,
+        labels=labels,
+        preprocess=preprocess or "auto",
+        mean=_numbers("mean", mean),
+        std=_numbers("std", std),
+        resize=resize,
+        pixel_max=pixel_max,
+        scores=scores,
+    )
+    aim = _target(target)
+    from scanner.cli.replaying import show
+    from scanner.trials.replay_setup import Request
+
+    request = Request(Path(model), trigger, images, settings, aim, preprocess == "auto", ignore_labels, limit)
+    raise _Finished(show(request, format == "json", save_images))
+
+
+def _target(text: str | None) -> int | tuple[tuple[int, int], ...] | None:
+    if text is None:
+        return None
+    if re.fullmatch(r"\d{1,9}", text):
+        return int(text)
+    pairs = [re.fullmatch(r" *(\d{1,9}):(\d{1,9}) *", pair) for pair in text.split(",")]
+    targets = {int(pair[1]): int(pair[2]) for pair in pairs if pair}
+    if len(targets) < len(pairs):
+        raise InputError(f"--target takes a class index, or one SOURCE:TARGET for each source class, not {text!r}.")
+    return tuple(targets.items())
+
+
+@app.command()
 def inspect(model: Annotated[str, typer.Argument(metavar="MODEL", help="A file, or an hf:// address.")]) -> None:
     """Show what a file is, and whether it can be scanned."""
     from scanner.cli.inspecting import show
@@ -178,7 +243,7 @@ def inspect(model: Annotated[str, typer.Argument(metavar="MODEL", help="A file, 
 
 @app.command()
 def demo() -> None:
-    """Scan the bundled clean and backdoored models. Exits 0 if both verdicts are right."""
+    """Scan the bundled clean and backdoored models, and replay the trigger. Exits 0 if both verdicts are right."""
     from scanner.cli.demo import show
 
     raise _Finished(show())

@@ -35,13 +35,13 @@ def plan(formats: list[str], files: list[Path], trigger_folder: Path | None, inp
         if precious or Path(os.path.realpath(file)) in inputs or os.path.isdir(file):
             raise InputError(f"--output {file} would overwrite a model, its inputs or a folder. Choose another name.")
         if not os.path.exists(file) or (file.is_file() and descriptor(file) is None):
-            _check_writable(Path(os.path.realpath(file)).parent)
+            check_writable(Path(os.path.realpath(file)).parent)
     if trigger_folder:
-        _check_writable(Path(os.path.realpath(trigger_folder)))
+        check_writable(Path(os.path.realpath(trigger_folder)))
     return destinations
 
 
-def _check_writable(folder: Path) -> None:
+def check_writable(folder: Path) -> None:
     existing = next(parent for parent in (folder, *folder.parents) if os.path.exists(parent))
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"cannot write in {folder}. Choose a writable folder.")

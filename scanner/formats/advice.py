@@ -12,7 +12,7 @@ FOR_VERDICT: dict[Verdict, str] = {
     "accepted": "Every finding is on the allow-list.",
     "clean": "The detectors that ran found no backdoor. That is evidence, not proof.",
 }
-_LOOK = "Look at the trigger (--save-triggers DIR)."
+_LOOK = "Look at the trigger (--save-triggers DIR), and try it on other images or models with `lred replay`."
 _REPLACE = "get the model from a source that you trust."
 FOR_BACKDOOR = f"{_LOOK} Retrain without the training images that carry it, or {_REPLACE}"
 FOR_GRAPH = "Find these nodes in a graph viewer such as Netron. Export the model again from code that you trust."

@@ -25,7 +25,7 @@ STYLES = {
     "skipped": "yellow",
     "excluded": "dim",
 }
-_CAUTION = "bold yellow"
+CAUTION = "bold yellow"
 _TOLD = 10  # models whose accounts are printed above an overview
 _CLASSES = 10  # in a chart
 _BAR = 14
@@ -36,7 +36,7 @@ def render(report: Report, width: int = 100, colour: bool = False, unicode: bool
     rows = overview.rows(report)
     if overview.one_model(rows):
         (model,) = report.models
-        parts = [*_verdict(model, unicode), *_details(model, unicode), *_bullets("Warnings", model.warnings, _CAUTION)]
+        parts = [*_verdict(model, unicode), *_details(model, unicode), *bullets("Warnings", model.warnings, CAUTION)]
         parts += _run_warnings(report)
     else:
         parts = list(_many(report, rows, unicode))
@@ -61,7 +61,7 @@ def grid(rows: Iterable[Iterable[str | Text]], style: str = "dim") -> Table:
     return table
 
 
-def _bullets(heading: str, lines: Iterable[str], style: str = "bold") -> list[RenderableType]:
+def bullets(heading: str, lines: Iterable[str], style: str = "bold") -> list[RenderableType]:
     rows = [(" -", printable(line)) for line in lines]
     return ["", Text(heading, style), grid(rows)] if rows else []
 
@@ -71,13 +71,13 @@ def _section(heading: str, rows: Sequence[tuple[str, str]]) -> list[RenderableTy
 
 
 def _run_warnings(report: Report) -> list[RenderableType]:
-    return _bullets("Warnings about this run", report.warnings, _CAUTION)
+    return bullets("Warnings about this run", report.warnings, CAUTION)
 
 
 def _verdict(model: ModelReport, unicode: bool) -> Iterator[RenderableType]:
     caveats = wording.bracketed(wording.caveats(model))
     yield Text.assemble(
-        (model.verdict.upper(), STYLES[model.verdict]), (caveats, _CAUTION), "  ", (printable(model.path), "bold")
+        (model.verdict.upper(), STYLES[model.verdict]), (caveats, CAUTION), "  ", (printable(model.path), "bold")
     )
     yield from map(Text, wording.opening(model))
     for account in every_account(model):
@@ -85,7 +85,7 @@ def _verdict(model: ModelReport, unicode: bool) -> Iterator[RenderableType]:
 
 
 def _account(model: ModelReport, account: Account, unicode: bool) -> Iterator[RenderableType]:
-    style = STYLES["accepted"] if account.accepted else STYLES.get(account.kind, _CAUTION)
+    style = STYLES["accepted"] if account.accepted else STYLES.get(account.kind, CAUTION)
     drawn = standing(account.comparison, _BINS)
     rows: list[tuple[str, str | Text]] = []
     for label, line in evidence.rows(model, account):
@@ -109,7 +109,7 @@ def _details(model: ModelReport, unicode: bool) -> Iterator[RenderableType]:
     if model.verdict == "error":
         return
     yield from _section("Tested", coverage.rows(model))
-    yield from _bullets("Not tested", model.not_tested)
+    yield from bullets("Not tested", model.not_tested)
     yield from _section("Details", charts.uncharted(model) + wording.facts(model))
     for chart in charts.charts(model):
         yield from ("", Text(chart.caption, "dim"), _chart(model, chart, unicode))
@@ -141,9 +141,9 @@ def _many(report: Report, rows: Sequence[Row], unicode: bool) -> Iterator[Render
     if rows:
         yield _overview(rows)
     passed = [model for model in models if model.verdict == "clean" and len(models) > 1]
-    yield from _bullets("What clean is worth", _shared(passed, lambda m: [m.assurance] if m.assurance else []))
-    yield from _bullets("Not tested in the clean models", _shared(passed, lambda model: model.not_tested))
-    yield from _bullets("Warnings", _shared(models, lambda model: model.warnings), _CAUTION)
+    yield from bullets("What clean is worth", _shared(passed, lambda m: [m.assurance] if m.assurance else []))
+    yield from bullets("Not tested in the clean models", _shared(passed, lambda model: model.not_tested))
+    yield from bullets("Warnings", _shared(models, lambda model: model.warnings), CAUTION)
     yield from _run_warnings(report)
     yield from ("", advice.for_run(report), Text(overview.totals(rows), "bold"))
 
@@ -154,7 +154,7 @@ def _overview(rows: Sequence[Row]) -> Table:
     for heading in ("model", "detail", "covered"):
         table.add_column(heading, overflow="fold")
     for row in rows:
-        style = _CAUTION if row.status == "clean" and row.caveats else STYLES[row.status]
+        style = CAUTION if row.status == "clean" and row.caveats else STYLES[row.status]
         table.add_row(Text(row.status.upper(), style), Text(row.path), Text(row.detail), Text(row.covered))
     return table
 

@@ -53,6 +53,7 @@ class Prepared:
     doubt: str | None = None  # why finding nothing would mean little, though a search can run
     kept: tuple[int, ...] = ()  # the file's index of each of the subject's classes, if it has spare outputs
     class_names: tuple[str, ...] = ()  # of all the file's outputs
+    classes: int = 0  # the file's, spare ones included
 
 
 def prepare(
@@ -99,6 +100,7 @@ class _Preparation:
         loaded = settling.settle(loaded, settings)
         clock.plan(work(loaded.network.head.classes, are_photos(loaded.shape, settings)))
         self.pool = loaded.pool
+        self.learn(classes=loaded.classifier.head.classes)
         self.note(*loaded.warnings)
         self.report(
             class_names=loaded.class_names, coverage=Coverage((loaded.classifier.head.output,), (), 0, (), (), ())
