@@ -14,7 +14,7 @@ COPY fixtures/demo /src/fixtures/demo
 
 # PyPI's torch carries the CUDA libraries, so the host needs only its driver.
 FROM source AS build-cuda
-RUN pip install "/src[hub,parquet]"
+RUN pip install "/src[hub,convert,parquet]"
 
 FROM source AS build-cpu
 # pip's arguments for a torch without CUDA.
@@ -22,7 +22,7 @@ ARG TORCH="torch torchvision --index-url https://download.pytorch.org/whl/cpu"
 # The plain onnxruntime is a tenth of the size, and the two must never be installed together.
 RUN pip install ${TORCH} \
     && sed -i 's/"onnxruntime-gpu>=/"onnxruntime>=/' /src/pyproject.toml \
-    && pip install "/src[hub,parquet]"
+    && pip install "/src[hub,convert,parquet]"
 
 FROM ${BASE} AS runtime
 RUN useradd --uid 10001 --create-home lred && install -d -o lred /work

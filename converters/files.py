@@ -16,7 +16,7 @@ from google.protobuf.message import DecodeError
 
 from converters import external, limits, paths
 from converters.errors import ChangedError, ModelError
-from converters.other_formats import ARCHIVE, OTHER_FORMATS, described, is_archive
+from converters.other_formats import ARCHIVE, OTHER_FORMATS, is_archive
 
 if TYPE_CHECKING:
     from onnxruntime import SessionOptions
@@ -172,7 +172,7 @@ def _refuse_by_header(path: Path, head: bytes) -> None:
 
 def _refuse_format(suffix: str) -> None:
     if suffix in OTHER_FORMATS:
-        raise ModelError(f"this is {described(suffix)}")
+        raise ModelError(f"this is {OTHER_FORMATS[suffix]}")
 
 
 def precision(model: onnx.ModelProto) -> str:

@@ -23,7 +23,7 @@ def test_make_updates_pip_before_it_asks_pytorchs_index():
 def test_the_image_has_a_new_pip_parquet_and_the_command():
     steps = (ROOT / "Dockerfile").read_text()
     assert steps.index("pip>=23.3") < steps.index("--index-url")
-    assert set(re.findall(r"/src\[(.*)\]", steps)) == {"hub,parquet"}
+    assert set(re.findall(r"/src\[(.*)\]", steps)) == {"hub,convert,parquet"}
     assert "lred_main.py" in steps and "!lred_main.py" in (ROOT / ".dockerignore").read_text()
 
 

@@ -6,15 +6,18 @@ import os
 import posixpath
 import stat
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatch
 from pathlib import Path
 
 from converters.other_formats import why_unscannable
 from scanner.errors import InputError
 from scanner.run import hub
+from scanner.run.checkpoints import configs
+from scanner.run.checkpoints.layout import is_checkpoint
 
 _HIDDEN = "a hidden folder with models in it, which is not searched. Give its path to scan them."
+_HAS_ONNX = "a checkpoint that comes with an ONNX file, which is scanned in its place. Give its path to scan it too."
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,12 @@ def discover(arguments: Iterable[str]) -> list[Found]:
     found: dict[tuple[str, bool], Found] = {}
     for argument in arguments:
         try:
-            here = list(_remote(argument) if hub.is_address(argument) else _local(argument))
+            here = _with_checkpoints(list(_remote(argument) if hub.is_address(argument) else _local(argument)))
         except InputError as error:
             here = [Found(argument, problem=str(error))]
         if all(each.skipped for each in here):
-            hint = f"{here[0].name} is {here[0].skipped}" if here else "Check the path or pattern."
+            nearest = next(filter(_is_checkpoint, here), here[0]) if here else None
+            hint = f"{nearest.name} is {nearest.skipped}" if nearest else "Check the path or pattern."
             here.append(Found(argument, problem=f"no .onnx file was found here. {hint}"))
         for each in here:
             found.setdefault((identity(each.location or each.name), bool(each.skipped)), each)
@@ -54,12 +58,32 @@ def _is_onnx(name: str) -> bool:
     return name.lower().endswith(".onnx") and not name.startswith("._")
 
 
+def _is_checkpoint(found: Found) -> bool:
+    return is_checkpoint(os.path.basename(found.name))
+
+
+def _with_checkpoints(found: list[Found]) -> list[Found]:
+    """A search skips every checkpoint. Those that can be exported become models here."""
+    onnx_files = [each.name for each in found if each.location and not each.skipped]
+    return [_decided(each, onnx_files) if each.skipped and _is_checkpoint(each) else each for each in found]
+
+
+def _decided(checkpoint: Found, onnx_files: list[str]) -> Found:
+    if hub.is_address(checkpoint.name):
+        reason = _HAS_ONNX if onnx_files else hub.why_skipped(checkpoint.location)
+    else:
+        folder = Path(checkpoint.location).parent
+        has_onnx = any(Path(name).absolute().is_relative_to(folder) for name in onnx_files)
+        reason = _HAS_ONNX if has_onnx else configs.why_skipped(folder)
+    return replace(checkpoint, skipped=reason)
+
+
 def _remote(address: str) -> Iterator[Found]:
     for name, pinned in hub.list_files(address):
         if _is_onnx(posixpath.basename(name)):
             yield Found(name, pinned)
         elif reason := why_unscannable(posixpath.basename(name)):
-            yield Found(name, skipped=reason)
+            yield Found(name, pinned, skipped=reason)
 
 
 def _local(argument: str) -> Iterator[Found]:
@@ -154,7 +178,7 @@ class _Search:
         elif _is_onnx(name):
             yield _model(path)
         elif reason := why_unscannable(name):
-            yield Found(path, skipped=reason)
+            yield replace(_model(path), skipped=reason)
         elif is_link and not os.path.exists(path):
             yield from self._broken_link(path)
 

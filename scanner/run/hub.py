@@ -1,8 +1,8 @@
-"""hf://org/repo[@revision][/path]: only ONNX files, their data and their configs are downloaded."""
+"""hf://org/repo[@revision][/path]: only ONNX files, safetensors checkpoints and what they need are downloaded."""
 
 import posixpath
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,8 @@ from urllib.parse import unquote
 
 from converters.errors import first_line
 from scanner.errors import InputError
+from scanner.inputs.text import read_json
+from scanner.run.checkpoints import configs, layout
 
 _ADDRESS = re.compile(r"hf://([\w.-]+/[\w.-]+)(?:@(refs/pr/\d+|[^/]+))?(?:/(.*))?", re.DOTALL)
 
@@ -59,20 +61,54 @@ def list_files(address: str) -> list[tuple[str, str]]:
 
 def download(address: str) -> Path:
     from converters import external, files
-    from scanner.inputs import sidecar
 
+    name = _parse(address)[2]
+    if layout.is_checkpoint(posixpath.basename(name)):
+        return _download_checkpoint(address)
+    path = _file(address)
+    places = [".", ".."] if posixpath.basename(posixpath.dirname(name)) == "onnx" else ["."]
+    stated = [f"{place}/{config}" for place in places for config in (layout.PREPROCESSOR, layout.CONFIG)]
+    _beside(address, [*stated, *external.locations(files.read_model(path))])
+    return path
+
+
+def why_skipped(address: str) -> str | None:
+    """For a checkpoint, from its configs alone."""
+    found = _beside(address, [layout.CONFIG, layout.ADAPTER])
+    return configs.why_skipped(found[layout.CONFIG].parent) if layout.CONFIG in found else configs.NO_CONFIG
+
+
+def _download_checkpoint(address: str) -> Path:
+    if reason := why_skipped(address):
+        raise configs.Refused(reason)
+    path = _file(address)
+    found = _beside(address, [layout.PREPROCESSOR, layout.INDEX])
+    if path.name != layout.WEIGHTS and layout.INDEX in found:
+        _beside(address, layout.shards(path.name, read_json(found[layout.INDEX]))[1:])
+    return path
+
+
+def _parse_file(address: str) -> tuple[str, str | None, str]:
     repo, commit, name = _parse(address)
-    folder = posixpath.dirname(name)
     if ".." in name.split("/"):
         raise InputError("the repository lists a file outside itself. Treat it as hostile.")
+    return repo, commit, name
+
+
+def _file(address: str) -> Path:
+    repo, commit, name = _parse_file(address)
     with _library() as hub:
-        path = Path(hub.hf_hub_download(repo, name, revision=commit))
-    folders = [folder, posixpath.dirname(folder)] if posixpath.basename(folder) == "onnx" else [folder]
-    extras = [posixpath.join(place, config) for place in folders for config in (sidecar.PREPROCESSOR, sidecar.CONFIG)]
-    extras += [posixpath.normpath(posixpath.join(folder, data)) for data in external.locations(files.read_model(path))]
-    # Only listed files: a mirror's 404 looks like an outage. Missing data is reported when the model is loaded.
+        return Path(hub.hf_hub_download(repo, name, revision=commit))
+
+
+def _beside(address: str, names: Iterable[str]) -> dict[str, Path]:
+    """Only listed files: a mirror's 404 looks like an outage. A missing one is reported when the model is loaded."""
+    repo, commit, model = _parse_file(address)
     _, listed = _listing(repo, commit)
+    places = {name: posixpath.normpath(posixpath.join(posixpath.dirname(model), name)) for name in names}
     with _library() as hub:
-        for extra in sorted(set(extras).intersection(listed)):
-            hub.hf_hub_download(repo, extra, revision=commit)
-    return path
+        return {
+            name: Path(hub.hf_hub_download(repo, place, revision=commit))
+            for name, place in places.items()
+            if place in listed
+        }

@@ -1,7 +1,7 @@
 """The unit of work everywhere: in the Python API, in a worker process and on a cluster."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache as memoise
 from importlib import metadata
@@ -10,7 +10,7 @@ from platform import python_version
 
 from converters.errors import ModelError
 from scanner.errors import explain
-from scanner.report import FileDigest, ModelReport, Verdict
+from scanner.report import ModelReport, Verdict
 from scanner.runtime import hardware
 from scanner.runtime.clock import Clock, Progress
 from scanner.settings import Settings
@@ -65,7 +65,7 @@ def run_job(job: Job, progress: Progress | None = None, slot: int = 0, threads: 
     tell = progress or (lambda *_: None)
     try:
         from converters import files
-        from scanner.run import cache, hub
+        from scanner.run import cache, hub, opening
         from scanner.subject.sources import gather
 
         if hub.is_address(job.path):
@@ -74,32 +74,41 @@ def run_job(job: Job, progress: Progress | None = None, slot: int = 0, threads: 
         tell("loading", 0, None)
         clock = Clock(settings.timeout, progress)
         try:
-            file = files.open_model(path)
+            original = opening.open_original(path)
         except ModelError as error:
             return replace(base, sha256=files.digest(path), reason=str(error))
-        digests = tuple(FileDigest(*each) for each in file.digests.by_name.items())
-        base = replace(base, sha256=file.sha256, files=digests)
-        sources = gather(file, settings)
-        entry = cache.entry(Path(job.cache), base, sources, settings) if job.cache else None
-        if entry and (known := cache.load(entry)):
-            return job.adopt(replace(known, files=digests))
-        from scanner import pipeline
+        base, folder = opening.identified(base, original), Path(job.cache) if job.cache else None
 
-        if threads:
-            hardware.tune_process(settings.threads or threads)
-        with _torch_threads(settings.threads):
-            report = job.advised(pipeline.run(base, sources, settings, clock, slot))
-        sources.check_unchanged()
+        def exporting() -> AbstractContextManager[None]:
+            tell("exporting", 0, None)
+            return _tuned_torch(settings.threads, threads)
+
+        with opening.as_onnx(original, settings.size, folder, exporting) as model:
+            if model.file is not original:  # an export and its scan each get the whole of --timeout
+                tell("loading", 0, None)
+                clock = Clock(settings.timeout, progress)
+            sources = gather(model.file, settings)
+            entry = cache.entry(folder, base, sources, settings) if folder else None
+            if entry and (known := cache.load(entry)):
+                return job.adopt(replace(known, files=base.files))
+            from scanner import pipeline
+
+            with _tuned_torch(settings.threads, threads):
+                report = job.advised(pipeline.run(base, sources, settings, clock, slot))
+            sources.check_unchanged()
+        report = replace(report, warnings=(*model.warnings, *report.warnings))
         return cache.store(entry, report) if entry else report
     except Exception as error:
         return replace(base, reason=explain(error))
 
 
 @contextmanager
-def _torch_threads(count: int | None) -> Iterator[None]:
-    """The caller's own number comes back afterwards."""
+def _tuned_torch(count: int | None, share: int | None) -> Iterator[None]:
+    """The caller's own number of threads comes back afterwards."""
     import torch
 
+    if share:
+        hardware.tune_process(count or share)
     before = torch.get_num_threads()
     if count:
         torch.set_num_threads(count)

@@ -16,6 +16,7 @@ import psutil
 
 from scanner.errors import OutOfTime
 from scanner.report import ModelReport
+from scanner.run.checkpoints import scratch
 from scanner.run.job import Job
 from scanner.runtime import hardware
 from scanner.runtime.clock import Progress
@@ -65,6 +66,7 @@ class Supervisor:
             self._process, self._baseline = None, 0
             process.kill()
             process.wait()
+            scratch.clean_up_after(process.pid)
             with suppress(OSError):
                 assert process.stdin
                 process.stdin.close()

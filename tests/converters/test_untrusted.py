@@ -82,7 +82,7 @@ def test_the_hub_caches_own_links_work(tmp_path, shared):
         ("m.onnx", b"PK\x03\x04", "torch.onnx.export"),
         ("m.pt", pickle.dumps([1]), "torch.onnx.export"),
         ("m.h5", b"\x89HDF", "Keras"),
-        ("m.safetensors", b"\x08" + bytes(7) + b"{}      ", "optimum-cli"),
+        ("m.safetensors", b"\x08" + bytes(7) + b"{}      ", "timm or transformers"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -3,18 +3,20 @@
 import hashlib
 import json
 import threading
+from contextlib import ExitStack, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import onnx
 import pytest
 
 from fixtures.make_demo import NAMES
+from tests import checkpoints
 
 COMMIT = "a" * 40
 
 
 @pytest.fixture
-def hub(tmp_path, demo):
+def hub(serve, tmp_path, demo):
     onnx.save(onnx.load(demo / "clean.onnx"), tmp_path / "saved.onnx", save_as_external_data=True, location="weights")
     files = {
         "onnx/model.onnx": (tmp_path / "saved.onnx").read_bytes(),
@@ -22,7 +24,19 @@ def hub(tmp_path, demo):
         "config.json": json.dumps({"id2label": dict(enumerate(NAMES))}).encode(),
         "other/model.onnx": b"not asked for",
         "pytorch_model.bin": b"never wanted",
+        "model.safetensors": b"not wanted beside ONNX",
     }
+    return serve(files)
+
+
+@pytest.fixture
+def serve(tmp_path):
+    with ExitStack() as servers:
+        yield lambda files: servers.enter_context(serving(files, tmp_path))
+
+
+@contextmanager
+def serving(files, tmp_path):
     downloaded = []
 
     class Handler(BaseHTTPRequestHandler):
@@ -93,3 +107,22 @@ def test_only_the_model_its_data_and_its_config_are_downloaded(lred, hub):
     assert gone["verdict"] == "error" and "HF_TOKEN" in gone["reason"]
     assert checkpoint["verdict"] == "error" and "PyTorch checkpoint" in checkpoint["reason"]
     assert sorted(downloaded) == ["config.json", "onnx/model.onnx", "onnx/weights"]
+
+
+def test_a_sharded_checkpoint_is_scanned_and_nothing_else_is_downloaded(lred, serve, tmp_path):
+    checkpoints.save_transformers(tmp_path / "saved", shard="4KB")
+    wanted = {f"net/{path.name}": path.read_bytes() for path in (tmp_path / "saved").iterdir()}
+    text = {"bert/config.json": b'{"architectures": ["BertModel"]}', "bert/model.safetensors": b"no classifier"}
+    env, downloaded = serve({**wanted, **text, "net/pytorch_model.bin": b"a pickle", "net/modeling.py": b"code"})
+    done = lred("scan", "hf://org/repo@v1", "--detector", "graph", "--format", "json", **env)
+    report = json.loads(done.stdout)
+    (model,) = report["models"]
+    assert (done.returncode, model["class_names"]) == (0, checkpoints.NAMES)
+    assert {f"net/{file['name']}": file["sha256"] for file in model["files"]} == {
+        name: hashlib.sha256(content).hexdigest() for name, content in wanted.items()
+    }
+    assert [file["path"].partition("v1/")[2] for file in report["skipped"]] == [
+        "bert/model.safetensors",
+        "net/pytorch_model.bin",
+    ]
+    assert sorted(downloaded) == sorted([*wanted, "bert/config.json"])

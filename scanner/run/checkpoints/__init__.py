@@ -1,0 +1,1 @@
+"""`timm` and `transformers` safetensors -> a checked ONNX file. No pickle is loaded, and no foreign code is run."""
