@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from scanner.run.checkpoints.files import Checkpoint
 
 _TOLERANCE = 1e-3  # of the largest logit
 _USUAL_SIZE = (224, 224)
+_named_export = partial(torch.onnx.export, input_names=["pixels"], output_names=["logits"])
 
 
 def export(checkpoint: Checkpoint, size: tuple[int, int] | None, target: Path) -> list[str]:
@@ -74,29 +76,12 @@ def _write(network: networks.Network, example: Tensor, trial: Tensor, expected: 
 
 
 def _by_tracing(module: nn.Module, example: Tensor, target: Path) -> None:
-    torch.onnx.export(
-        module,
-        (example,),
-        str(target),
-        input_names=["pixels"],
-        output_names=["logits"],
-        dynamic_axes={"pixels": {0: "batch"}, "logits": {0: "batch"}},
-        opset_version=17,
-        dynamo=False,
-    )
+    batch = {"pixels": {0: "batch"}, "logits": {0: "batch"}}
+    _named_export(module, (example,), str(target), dynamic_axes=batch, opset_version=17, dynamo=False)
 
 
 def _by_torch_export(module: nn.Module, example: Tensor, target: Path) -> None:
-    torch.onnx.export(
-        module,
-        (example,),
-        str(target),
-        input_names=["pixels"],
-        output_names=["logits"],
-        dynamic_shapes=({0: "batch"},),
-        dynamo=True,
-        verbose=False,
-    )
+    _named_export(module, (example,), str(target), dynamic_shapes=({0: "batch"},), dynamo=True, verbose=False)
 
 
 def _label(target: Path, labels: object) -> None:
