@@ -177,7 +177,7 @@ def _size(text: str | None) -> tuple[int, int] | None:
 
 @app.command()
 def replay(
-    model: Annotated[str, typer.Argument(metavar="MODEL", help="An .onnx file: the one that was scanned, or another.")],
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="The model that was scanned, or another.")],
     trigger: Annotated[Path, typer.Argument(metavar="TRIGGER", help="An .npz that --save-triggers wrote.")],
     images: Annotated[str, _option("PATH", "Images to stamp, in any layout that a scan takes.")],
     target: Annotated[

@@ -34,8 +34,8 @@ def show() -> int:
 
 
 def _replay(backdoored: ModelReport, clean: ModelReport, images: str) -> None:
+    from scanner.cli import replaying
     from scanner.formats import replays
-    from scanner.trials.replay import replay
     from scanner.trials.replay_setup import Request
 
     exhibit = next((account.strongest.exhibit for account in accounts(backdoored)), None)
@@ -45,6 +45,6 @@ def _replay(backdoored: ModelReport, clean: ModelReport, images: str) -> None:
         trigger = Path(temporary, "trigger.npz")
         trigger.write_bytes(exhibit.npz)
         for model in (Path(backdoored.path), Path(clean.path)):
-            result = replay(Request(model, trigger, images, Settings()))
+            result = replaying.run(Request(model, trigger, images, Settings()))
             terminal.emit(f"$ lred replay {model.name} {trigger.name} --images {Path(images).name}\n")
             terminal.emit(replays.as_table(result, model.name, trigger.name, *terminal.look()) + "\n")

@@ -7,7 +7,7 @@ from scanner.errors import Inconclusive, InputError, explain
 from scanner.formats import table
 from scanner.formats.text import printable
 from scanner.report import EXIT_CODES
-from scanner.run import hub
+from scanner.run import hub, opening
 from scanner.run.discovery import Found, discover
 from scanner.subject.inspection import describe
 
@@ -28,8 +28,11 @@ def _show(model: Found) -> int:
     try:
         if model.problem:
             raise InputError(model.problem)
-        for row in describe(hub.download(model.location) if hub.is_address(model.location) else Path(model.location)):
-            rows.append(row)
+        path = hub.download(model.location) if hub.is_address(model.location) else Path(model.location)
+        original = opening.open_original(path)
+        with opening.as_onnx(original) as export:
+            for label, value in describe(export.file.path):
+                rows.append((label, original.sha256 if label == "SHA-256" else value))
         rows.append(("Scannable", "yes"))
     except Exception as error:
         rows.append(("Scannable", f"no: {explain(error)}"))

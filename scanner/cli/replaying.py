@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import NoReturn
 
@@ -18,10 +19,12 @@ from scanner.errors import InputError
 from scanner.formats import replays
 from scanner.inputs.items import Encoded, Item
 from scanner.report import EXIT_CODES
+from scanner.run import opening
 from scanner.run.pool import MEMORY_SHARE
 from scanner.run.supervisor import STALL
 from scanner.runtime import hardware
-from scanner.trials.replay import Replay, replay
+from scanner.trials import trigger_file
+from scanner.trials.replay import Keep, Replay, replay
 from scanner.trials.replay_setup import Request
 
 _LONGEST_NAME = 60  # characters, of up to four bytes each
@@ -30,7 +33,7 @@ _LONGEST_NAME = 60  # characters, of up to four bytes each
 def show(request: Request, as_json: bool, folder: Path | None) -> int:
     """A trigger that works is no finding: clean networks have some too, and only a scan can tell them apart."""
     stamped = StampedImages(folder, Path(request.images))
-    result = _watched(lambda: replay(request, stamped.keep), lambda: stamped.count)
+    result = _watched(lambda: run(request, stamped.keep), lambda: stamped.count)
     names = str(request.model), str(request.trigger)
     if as_json:
         terminal.emit(replays.as_json(result, *names), "utf-8")
@@ -39,6 +42,14 @@ def show(request: Request, as_json: bool, folder: Path | None) -> int:
     if folder:
         terminal.say(f"Wrote {stamped.count} stamped images to {folder}")
     return EXIT_CODES["inconclusive"] if result.doubt else 0
+
+
+def run(request: Request, keep: Keep = lambda *_: None) -> Replay:
+    saved = trigger_file.read(request.trigger)  # first, as a checkpoint takes a while to export
+    original = opening.open_original(request.model)
+    with opening.as_onnx(original) as export:
+        result = replay(replace(request, model=export.file.named), saved, export.file, keep)
+    return replace(result, model_sha256=original.sha256, warnings=(*export.warnings, *result.warnings))
 
 
 class StampedImages:
@@ -88,13 +99,13 @@ def _watched(work: Callable[[], Replay], progress: Callable[[], int]) -> Replay:
     """onnxruntime heeds no signal, and a model that was not converted has passed no limits. So it gets a thread."""
     outcome: Future[Replay] = Future()
 
-    def run() -> None:
+    def settle() -> None:
         try:
             outcome.set_result(work())
         except BaseException as error:
             outcome.set_exception(error)
 
-    thread = threading.Thread(target=run, daemon=True)
+    thread = threading.Thread(target=settle, daemon=True)
     thread.start()
     memory, done, since = MEMORY_SHARE * hardware.memory(), 0, time.monotonic()
     with suppress(KeyboardInterrupt):

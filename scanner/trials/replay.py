@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from converters.files import open_model
+from converters.files import ModelFile
 from scanner.detectors.traits import stamp
 from scanner.errors import Inconclusive
 from scanner.inputs.geometry import Geometry
@@ -57,9 +57,8 @@ class _Outcome:
     after: int
 
 
-def replay(request: Request, keep: Keep = lambda *_: None) -> Replay:
-    """Raises InputError or ModelError."""
-    saved, file = trigger_file.read(request.trigger), open_model(request.model)
+def replay(request: Request, saved: Saved, file: ModelFile, keep: Keep) -> Replay:
+    """Of the request's trigger and model, once they are open. Raises InputError or ModelError."""
     player, header = Player(file, saved, request.settings.scores), saved.header
     target = replay_setup.aim(request, header, player.head.classes)
     sample = Sample(request.images, request.limit, request.settings.pixel_max)

@@ -15,6 +15,7 @@ import scanner
 from converters import ModelError, load_classifier
 from fixtures.graph_backdoors import EDITS, implant
 from scanner.cli import commands, replaying
+from scanner.cli.replaying import run as replay
 from scanner.detectors import traits
 from scanner.errors import InputError
 from scanner.formats import replays
@@ -23,10 +24,9 @@ from scanner.inputs.geometry import Centre, Geometry, OwnSize
 from scanner.search import probes
 from scanner.settings import Settings
 from scanner.trials import trigger_file
-from scanner.trials.replay import replay
 from scanner.trials.replay_setup import Request
 from scanner.trials.trigger_file import Header
-from tests import models
+from tests import checkpoints, models
 
 # The class is the brightest channel. A red square outweighs the green of the darker images, and no blue.
 MEANS = "p = GlobalAveragePool(x) z = Flatten(p)"
@@ -153,6 +153,13 @@ def test_a_scan_saves_graph_logic_that_replays(demo, tmp_path):
     assert (gated.family, gated.target, gated.chosen_by) == ("graph", 3, "trigger file")
     assert sum(each.with_trigger for each in gated.classes) == 27
     assert sum(each.with_trigger for each in clean.classes) < 5
+
+
+def test_it_takes_a_checkpoint(ask, tmp_path):
+    checkpoints.save_timm(tmp_path / "timm")
+    result = replay(replace(ask(ignore_labels=True, choose_preprocessing=True), model=tmp_path / "timm"))
+    assert (list(result.class_names), result.chosen_by) == (checkpoints.NAMES, "model config")
+    assert "a model with other classes" in result.warnings[-1]
 
 
 def commented(**changes):
