@@ -26,7 +26,7 @@ def entry(folder: Path, base: ModelReport, sources: Sources, settings: Settings)
         replace(settings, images=None, labels=None, baselines=(), timeout=None, threads=None, fail_on=()).as_dict(),
         images and [images.sha256, images.notes, images.order, images.empty],
         [text and [text.path.suffix, text.content] for text in sources.texts],
-        [file.sha256 for _, file in sources.baselines],
+        [baseline.sha256 for baseline in sources.baselines],
         _code(),
     ]
     return folder / f"{hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()}.json"

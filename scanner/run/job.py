@@ -83,11 +83,14 @@ def run_job(job: Job, progress: Progress | None = None, slot: int = 0, threads: 
             tell("exporting", 0, None)
             return _tuned_torch(settings.threads, threads)
 
-        with opening.as_onnx(original, settings.size, folder, exporting) as model:
-            if model.file is not original:  # an export and its scan each get the whole of --timeout
+        with (
+            opening.as_onnx(original, settings.size, folder, exporting) as model,
+            opening.baselines(settings, folder, exporting) as baselines,
+        ):
+            if model.file is not original or baselines:  # an export and its scan each get the whole of --timeout
                 tell("loading", 0, None)
                 clock = Clock(settings.timeout, progress)
-            sources = gather(model.file, settings)
+            sources = gather(model.file, settings, baselines)
             entry = cache.entry(folder, base, sources, settings) if folder else None
             if entry and (known := cache.load(entry)):
                 return job.adopt(replace(known, files=base.files))

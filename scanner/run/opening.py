@@ -1,7 +1,7 @@
 """An ONNX file or a checkpoint -> the ONNX model to scan, and the files that the report names for it."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +11,8 @@ from scanner.report import FileDigest, ModelReport
 from scanner.run.checkpoints import exports, layout
 from scanner.run.checkpoints.exports import Export
 from scanner.run.checkpoints.files import Checkpoint, open_checkpoint
+from scanner.settings import Settings
+from scanner.subject.sources import Baseline, about_baseline
 
 Original = ModelFile | Checkpoint
 
@@ -46,3 +48,17 @@ def as_onnx(
         # Under the checkpoint's name, so that its labels and preprocessing are found.
         yield replace(export, file=replace(export.file, named=original.path))
     original.check_unchanged()
+
+
+@contextmanager
+def baselines(
+    settings: Settings, cache: Path | None, while_exporting: Callable[[], AbstractContextManager[None]]
+) -> Iterator[tuple[Baseline, ...]]:
+    with ExitStack() as exported:
+        opened = []
+        for name in settings.baselines:
+            with about_baseline(name):
+                original = open_original(Path(name))
+                export = exported.enter_context(as_onnx(original, settings.size, cache, while_exporting))
+                opened.append(Baseline(name, original.sha256, export.file))
+        yield tuple(opened)

@@ -31,20 +31,22 @@ _SAME_TASK = "Give an earlier version of this model."
 
 def noted(report: ModelReport, sources: Sources) -> ModelReport:
     """With the baselines' digests, and a warning if one adds nothing."""
-    digests = tuple(file.sha256 for _, file in sources.baselines)
-    applies = {_ITSELF: sources.model.sha256 in digests, _TWICE: len(set(digests)) < len(digests)}
+    digests = tuple(baseline.sha256 for baseline in sources.baselines)
+    applies = {_ITSELF: report.sha256 in digests, _TWICE: len(set(digests)) < len(digests)}
     warnings = [warning for warning, holds in applies.items() if holds]
     return replace(report, baseline_sha256=digests, warnings=(*report.warnings, *warnings))
 
 
-def load(sources: Sources, loaded: Loaded, convention: Convention, selection: Selection) -> tuple[Model, ...]:
+def load(
+    report: ModelReport, sources: Sources, loaded: Loaded, convention: Convention, selection: Selection
+) -> tuple[Model, ...]:
     """Each distinct baseline, with the classes of `loaded`, and its logits at an ordinary temperature."""
-    models, seen = [], {sources.model.sha256}
-    for name, file in sources.baselines:
-        if file.sha256 not in seen:
-            seen.add(file.sha256)
-            with about_baseline(name):
-                models.append(_load(file, loaded, convention, selection))
+    models, seen = [], {report.sha256}
+    for baseline in sources.baselines:
+        if baseline.sha256 not in seen:
+            seen.add(baseline.sha256)
+            with about_baseline(baseline.name):
+                models.append(_load(baseline.file, loaded, convention, selection))
     return tuple(models)
 
 

@@ -127,7 +127,8 @@ class _Preparation:
         self.report(images=_counted(loaded.pool, selection))
         misreading.check_contrast(x, choice.convention)
         self._check_images(loaded, choice, selection)
-        subject = replace(subject, baselines=baselines.load(sources, loaded, choice.convention, selection))
+        earlier = baselines.load(self.prepared.report, sources, loaded, choice.convention, selection)
+        subject = replace(subject, baselines=earlier)
         self.learn(subject=_with_images(subject, loaded, choice.convention, selection))
 
     def _tuned(self, loaded: Loaded, choice: Choice) -> Loaded:

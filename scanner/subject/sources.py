@@ -24,19 +24,26 @@ class Text:
 
 
 @dataclass(frozen=True)
+class Baseline:
+    name: str  # the path that was given
+    sha256: str  # of a checkpoint, if the file is its export
+    file: ModelFile
+
+
+@dataclass(frozen=True)
 class Sources:
     model: ModelFile
     sidecar: sidecar.Sidecar
     images: candidates.Candidates | None
     texts: tuple[Text | None, ...] = ()  # the labels and the two configs
-    baselines: tuple[tuple[str, ModelFile], ...] = ()  # each with the path that was given
+    baselines: tuple[Baseline, ...] = ()
 
     def check_unchanged(self) -> None:
         """Raises unless the files are still those that were hashed, so that the result is theirs."""
         self.model.check_unchanged()
-        for name, file in self.baselines:
-            with about_baseline(name):
-                file.check_unchanged()
+        for baseline in self.baselines:
+            with about_baseline(baseline.name):
+                baseline.file.check_unchanged()
         if self.images:
             self.images.check_unchanged()
         for text in filter(None, self.texts):
@@ -46,13 +53,14 @@ class Sources:
             raise ChangedError(f"{sidecar.PREPROCESSOR} or {sidecar.CONFIG}")
 
 
-def gather(model: ModelFile, settings: Settings) -> Sources:
+def gather(model: ModelFile, settings: Settings, baselines: tuple[Baseline, ...] = ()) -> Sources:
+    """Unless they are given open, the baselines are those of the settings, as ONNX files."""
     beside = sidecar.find(model.named)
     texts = tuple(_text(Path(path)) if path else None for path in (settings.labels, beside.preprocessor, beside.config))
     images = candidates.draw(settings.images, settings.per_class, settings.seed) if settings.images else None
     if settings.baselines and not images:
         raise InputError("--baseline needs images, on which the two models are compared. Give --images.")
-    return Sources(model, beside, images, texts, tuple(map(_baseline, settings.baselines)))
+    return Sources(model, beside, images, texts, baselines or tuple(map(_baseline, settings.baselines)))
 
 
 @contextmanager
@@ -64,11 +72,10 @@ def about_baseline(name: str) -> Iterator[None]:
         raise InputError(f"baseline {name}: {error}") from error
 
 
-def _baseline(name: str) -> tuple[str, ModelFile]:
+def _baseline(name: str) -> Baseline:
     with about_baseline(name):
         file = open_model(Path(name))
-        _ = file.digests  # now, as for the model: they are what a later change is told by
-    return name, file
+        return Baseline(name, file.sha256, file)
 
 
 def _text(path: Path) -> Text:

@@ -17,13 +17,13 @@ from scanner.cli import outputs, scanning
 from scanner.errors import InputError
 from scanner.formats import FORMATS
 from scanner.report import BaselineComparison, Report
-from scanner.run import cache, cluster, config
-from scanner.run.job import Job
+from scanner.run import cache, cluster, config, opening
+from scanner.run.job import Job, run_job
 from scanner.runtime.clock import Clock
 from scanner.settings import Settings
 from scanner.subject.preparation import prepare
 from scanner.subject.sources import gather
-from tests import models, reports
+from tests import checkpoints, models, reports
 
 CHEAP = {"preprocess": "0-1", "per_class": 2, "detectors": ("graph",)}
 
@@ -35,7 +35,9 @@ def settings_for(demo, *baselines):
 def prepared(demo, *baselines):
     job = Job("m", str(demo / "backdoored.onnx"), settings_for(demo, *baselines))
     sources = gather(open_model(Path(job.path)), job.settings)
-    return prepare(job.report("error", None), sources, job.settings, Clock(), 0, lambda *_: 0)
+    return prepare(
+        replace(job.report("error", None), sha256=sources.model.sha256), sources, job.settings, Clock(), 0, lambda *_: 0
+    )
 
 
 def mixed(demo, matrix):
@@ -85,6 +87,13 @@ def test_a_baseline_must_pass_parity(demo, monkeypatch):
     monkeypatch.setattr(Reference, "parity", lambda *_: next(results))
     failure = prepared(demo, demo / "clean.onnx").failure
     assert isinstance(failure, InputError) and "clean.onnx: the converted model disagrees" in str(failure)
+
+
+def test_a_checkpoint_is_exported_and_known_by_its_own_digest(demo, tmp_path):
+    checkpoints.save_timm(tmp_path)
+    report = run_job(Job("m", str(demo / "clean.onnx"), settings_for(demo, tmp_path)))
+    assert f"baseline {tmp_path}: it takes images of 3x32x32" in report.reason
+    assert report.baseline_sha256 == (opening.open_original(tmp_path).sha256,)
 
 
 def test_a_baseline_needs_images(demo):
