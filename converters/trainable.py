@@ -27,7 +27,9 @@ _QUANTISED = "its weights are quantised, and cannot be trained. Use the float mo
 
 
 class Trainable(nn.Module):
-    """Takes the classifier's batches and gives its logits, from float32 copies of the file's weights.
+    """Takes the classifier's batches and gives the file's logits, from float32 copies of its weights.
+
+    These are the logits as loaded, even if the classifier has since been unwrapped or read another way.
 
     `weights` is keyed by the names of the file's tensors, in order of use. Running statistics, the
     preprocessing and constants such as a Clip's bounds are not weights, and stay as they are.
@@ -37,8 +39,9 @@ class Trainable(nn.Module):
         super().__init__()
         if classifier.precision == "quantised":
             raise ModelError(_QUANTISED)
-        self.file, self.signature, self.head = classifier.file, classifier.signature, classifier.head
-        program = classifier.program.computing([self.head.value])
+        self.file, self.signature = classifier.file, classifier.signature
+        self.head = classifier.roles.head(classifier.head.output)
+        program = classifier.roles.program.computing([self.head.value])
         checked = classifier.roles.graph
         found = _find_weights(checked, program, stored_tensors(self.file.proto))
         self._preparation, constants = _preparation(checked, program, found)
@@ -144,13 +147,8 @@ def _is_learned(node: Node, name: str, size: int, program: Program, features: se
     if node.op not in _ELEMENTWISE or node.outputs[0] not in features:
         return False
     # A single number is part of a formula, unless it is the bias of a layer with one output.
-    return size > 1 or (
-        node.op == "Add" and program.shapes[node.outputs[0]][-1:] == (1,) and _follows_layer(node, program)
-    )
-
-
-def _follows_layer(node: Node, program: Program) -> bool:
-    return any(_is_layer(program.producers[name].op) for name in node.inputs if name in program.producers)
+    follows_layer = any(_is_layer(program.producers[read].op) for read in node.inputs if read in program.producers)
+    return size > 1 or (node.op == "Add" and follows_layer and program.shapes[node.outputs[0]][-1:] == (1,))
 
 
 def _preparation(checked: Graph, program: Program, weights: dict[str, Tensor]) -> tuple[list[Step], dict[str, Tensor]]:

@@ -103,6 +103,14 @@ def test_training_leaves_the_classifier_alone(tmp_path):
     assert torch.allclose(Trainable(classifier)(X), before, atol=1e-5)
 
 
+def test_an_unwrapped_classifier_is_trained_and_checked_as_the_file_has_it(tmp_path):
+    classifier = load_classifier(save(tmp_path, tiny(after="s = Softmax(z) y = Softmax(s)")))
+    assert not torch.allclose(classifier.unwrapped()(X), classifier(X), atol=0.1)
+    model = Trainable(classifier.unwrapped())
+    assert torch.allclose(model(X), classifier(X), atol=1e-5)
+    assert write(model, tmp_path / "new.onnx", X).ok
+
+
 def test_statistics_preprocessing_and_bounds_are_not_weights(tmp_path):
     body = """s = Sub(x, mean) c = Conv(s, w) n = BatchNormalization(c, gain, shift, centre, variance)
         r = Clip(n, low, high)
