@@ -56,6 +56,7 @@ class Model(Record):
     classes: list[str] | None = None  # by default the folders' names
     first_class: int = 0  # 1 where output 0 is a background class, which has no images
     shared: bool = False  # seen while the method was designed, so no fair test of it
+    blind: bool = False  # collected after the verdict was frozen, and never planted in
     ready_model: str | None = None  # paths inside the folder that --ready names
     ready_images: str | None = None
     note: str = ""

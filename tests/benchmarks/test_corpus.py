@@ -116,6 +116,11 @@ def test_ready_images_are_kept_out_of_training(repository: Path, tmp_path: Path)
     assert pictures(second, "train.npz") == pictures(first, "images.npz")
 
 
+def test_a_blind_model_says_so_in_its_entry(repository: Path, tmp_path: Path) -> None:
+    assert run(repository, tmp_path / "corpus", blind=True) == 0
+    assert json.loads((tmp_path / "corpus" / "someone_colours" / "entry.json").read_text())["blind"] is True
+
+
 def test_bgr_reverses_the_channels(repository: Path, tmp_path: Path) -> None:
     bgr = {"scale": 1, "mean": [0, 0, 0], "std": [1, 1, 1], "bgr": True}
     assert run(repository, tmp_path / "corpus", preprocessing=bgr, folders=["blue", "red"]) == 0
@@ -152,3 +157,9 @@ def test_the_manifest_keeps_its_own_rules() -> None:
     assert len({model.sha256 for model in listed.models}) == len(listed.models)
     assert {model.images for model in listed.models} == set(listed.image_sets)
     assert max(Counter(model.author for model in listed.models).values()) <= 2
+
+
+def test_each_blind_model_has_an_author_of_its_own() -> None:
+    models = manifest.load().models
+    counts = Counter(model.author.lower() for model in models)
+    assert {counts[model.author.lower()] for model in models if model.blind} == {1}
