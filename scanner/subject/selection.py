@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice, zip_longest
 
@@ -100,12 +100,14 @@ class Pool:
                 if label in (predicted, UNLABELLED) and wanted(predicted):
                     kept.setdefault(predicted, []).append(pixels.clone())
 
-        def gather(rows: slice) -> Images:
-            chosen = [(pixels, label) for label in sorted(kept) for pixels in kept[label][rows]]
+        cuts = _fitted_counts({label: len(kept[label]) for label in sorted(kept)}, fit)
+
+        def gather(rows: Callable[[int], slice]) -> Images:
+            chosen = [(pixels, label) for label, cut in cuts.items() for pixels in kept[label][rows(cut)]]
             x = torch.stack([p for p, _ in chosen]) if chosen else torch.empty(0, *model.shape, dtype=torch.uint8)
             return Images(x.to(model.device), np.array([label for _, label in chosen], int))
 
-        return Selection(gather(slice(fit)), gather(slice(fit, None)), confusion)
+        return Selection(gather(lambda cut: slice(cut)), gather(lambda cut: slice(cut, None)), confusion)
 
     def _distinct(
         self, entries: Iterable[tuple[Item, int]], geometry: Geometry, shape: tuple[int, int, int]
@@ -121,6 +123,13 @@ class Pool:
             else:
                 seen.add(key)
                 yield pixels, label
+
+
+def _fitted_counts(counts: dict[int, int], wanted: int) -> dict[int, int]:
+    """Any trigger works on the images that it was fitted on. If most classes have no spare ones, each gives a third."""
+    if 2 * sum(count > wanted for count in counts.values()) >= len(counts):
+        return dict.fromkeys(counts, wanted)
+    return {label: min(wanted, max(count - max(count // 3, 1), 1)) for label, count in counts.items()}
 
 
 def _stack(images: Iterable[tuple[np.ndarray, int]], shape: tuple[int, int, int]) -> tuple[Tensor, Tensor]:
