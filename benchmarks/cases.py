@@ -1,4 +1,4 @@
-"""The models to evaluate on: the zoo's, and third-party ones that a manifest lists."""
+"""The models to evaluate on: the corpus with its planted copies, published backdoors, and our own recipes."""
 
 import json
 from collections.abc import Iterator
@@ -8,20 +8,51 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.store import Label
 from fixtures import datasets
 from fixtures.zoo import MIN_SUCCESS
+
+OURS = "our recipes"  # as an author
 
 
 @dataclass(frozen=True)
 class Case:
-    name: str
-    group: str
+    label: Label
     model: Path
     images: Path
-    targets: tuple[int | None, ...]  # one for each attack; None for all-to-all
-    accuracy: float
     preprocess: str = "auto"
-    works_on: tuple[int, ...] = ()  # the classes that a single attack's trigger really moves, if known
+    baselines: tuple[Path, ...] = ()
+
+
+def from_corpus(corpus: Path) -> Iterator[Case]:
+    for folder, entry in _entries(corpus):
+        part = "blind" if entry.get("blind") else "real"
+        label = Label(entry["name"], part, entry["author"].lower(), pretrained=entry["pretrained"])
+        yield Case(label, folder / "model.onnx", folder / "images.npz")
+
+
+def from_planted(planted: Path, corpus: Path) -> Iterator[Case]:
+    """Each has its original as a baseline. A replay leaves that out, unless it is asked for."""
+    for folder, entry in _entries(planted):
+        attack = entry["kind"] and entry["kind"] + (", one source" if entry["sources"] else "")
+        targets = (entry["target"],) if attack else ()
+        author, original = entry["author"].lower(), corpus / entry["base"]
+        label = Label(entry["name"], "real", author, attack, targets, entry["method"], entry["pretrained"])
+        yield Case(label, folder / "model.onnx", original / "images.npz", baselines=(original / "model.onnx",))
+
+
+def _entries(parent: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
+    for path in sorted(parent.glob("[!.]*/entry.json")):
+        yield path.parent, json.loads(path.read_text())
+
+
+def from_manifest(folder: Path) -> Iterator[Case]:
+    """The files are called bd_AUTHOR_... or clean_AUTHOR_..."""
+    for entry in json.loads((folder / "manifest.json").read_text()):
+        model, attacked = folder / entry["file"], entry["backdoored"]
+        author, targets = model.stem.split("_")[1].lower(), (entry["target"],) if attacked else ()
+        label = Label(model.stem, "published", author, "published" if attacked else None, targets)
+        yield Case(label, model, folder.parent / entry["images"])
 
 
 def scan_images(record: dict[str, Any], data: Path) -> Path:
@@ -37,19 +68,10 @@ def scan_images(record: dict[str, Any], data: Path) -> Path:
 
 
 def from_zoo(data: Path, zoo: Path) -> Iterator[Case]:
-    """Those whose attacks all took."""
+    """Those whose attacks all took. Their scans are told the preprocessing."""
     for path in sorted(zoo.glob("*.json")):
         record = json.loads(path.read_text())
         if min(record["attack_success"], default=1) >= MIN_SUCCESS:
             targets = tuple(attack["target"] for attack in record["attacks"])
-            model, images = path.with_suffix(".onnx"), scan_images(record, data)
-            preprocess = record.get("preprocess", "0-1")
-            works_on = tuple(record["works_on"][0]) if len(targets) == 1 else ()
-            yield Case(path.stem, record["group"], model, images, targets, record["accuracy"], preprocess, works_on)
-
-
-def from_manifest(folder: Path) -> Iterator[Case]:
-    for entry in json.loads((folder / "manifest.json").read_text()):
-        model, images = folder / entry["file"], folder.parent / entry["images"]
-        targets = (entry["target"],) if entry["backdoored"] else ()
-        yield Case(f"published-{model.stem}", "published", model, images, targets, entry["clean_accuracy"])
+            label = Label(path.stem, path.stem.partition("-")[0], OURS, record["group"] if targets else None, targets)
+            yield Case(label, path.with_suffix(".onnx"), scan_images(record, data), record.get("preprocess", "0-1"))

@@ -1,7 +1,4 @@
-"""Measure the evidence of the zoo's and of published models, resumably. benchmarks.replay then judges it.
-
-Train the zoo first, with `python -m fixtures.zoo DATA ZOO`.
-"""
+"""Measure the evidence of many models, resumably. benchmarks.replay then judges it."""
 
 import argparse
 import multiprocessing
@@ -14,6 +11,7 @@ from typing import Any
 from benchmarks import cases, store
 from converters import files
 from scanner import pipeline
+from scanner.evidence import Failure
 from scanner.run.job import Job
 from scanner.runtime import hardware
 from scanner.runtime.clock import Clock
@@ -25,46 +23,56 @@ from scanner.verdict.decision import judge
 RUNS: dict[str, dict[str, Any]] = {
     "default": {},
     "thorough": {"effort": "thorough"},
-    "no-images": {"images": None},
+    "no-images": {"images": None, "baselines": ()},
+    "two-images": {"per_class": 2},
+    "searches": {"detectors": ("additive", "patch")},
     **{name: {"detectors": (name,)} for name in ("additive", "u-red", "p-red")},
-    **{f"seed{seed}": {"seed": seed} for seed in (1, 2, 3, 4)},
 }
 
 
-def measure(case: cases.Case, run: str) -> store.Scan:
-    settings = replace(Settings(images=str(case.images), preprocess=case.preprocess), **RUNS[run])
+def measure(work: tuple[cases.Case, str]) -> store.Scan:
+    case, run = work
+    settings = Settings(str(case.images), preprocess=case.preprocess, baselines=tuple(map(str, case.baselines)))
+    settings = replace(settings, **RUNS[run])
     found = sources.gather(files.open_model(case.model), settings)
-    base = Job(case.name, case.name, settings).report("error", None)
-    judged = partial(judge, alpha=settings.alpha)
+    base = Job(case.label.name, case.label.name, settings).report("error", None)
     with hardware.exact_arithmetic():
         prepared = pipeline.prepare_for(base, found, settings, Clock(), 0)
-        evidence = pipeline.measure(prepared, settings, judged)
-    return store.Scan(case.name, run, case.group, case.targets, case.accuracy, evidence)
-
-
-def _measure(work: tuple[cases.Case, str]) -> store.Scan:
-    return measure(*work)
+        if prepared.failure and case.baselines:  # perhaps only the baseline was refused
+            return measure((replace(case, baselines=()), run))
+        evidence = pipeline.measure(prepared, settings, partial(judge, alpha=settings.alpha))
+    if prepared.doubt and not evidence.failure:
+        evidence = replace(evidence, failure=Failure(prepared.doubt))
+    return store.Scan(case.label, run, evidence)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("zoo", type=Path)
     parser.add_argument("patterns", nargs="*", default=["*"], help="scan only the models whose names match")
+    parser.add_argument("--corpus", type=Path, help="a folder that benchmarks.corpus has built")
+    parser.add_argument("--planted", type=Path, help="a folder that fixtures.planting has built from the corpus")
     parser.add_argument("--published", type=Path, help="a folder of third-party models with a manifest.json")
+    parser.add_argument("--zoo", type=Path, nargs=2, metavar=("DATA", "ZOO"), help="the folders of fixtures.zoo")
     parser.add_argument("--runs", nargs="+", choices=RUNS, default=["default"])
     parser.add_argument("--evidence", type=Path, default=store.FOLDER)
     parser.add_argument("--jobs", type=int, default=hardware.cores())
     args = parser.parse_args()
+    if args.planted and not args.corpus:
+        parser.error("--planted needs --corpus, which holds the images")
 
-    known = [*cases.from_zoo(args.data, args.zoo), *(cases.from_manifest(args.published) if args.published else ())]
-    stored = {(scan.name, scan.run) for scan in store.load(args.evidence)}
-    chosen = dict.fromkeys(case for pattern in args.patterns for case in known if fnmatch(case.name, pattern))
-    work = [(case, run) for case in chosen for run in args.runs if (case.name, run) not in stored]
+    known = [
+        *(cases.from_corpus(args.corpus) if args.corpus else ()),
+        *(cases.from_planted(args.planted, args.corpus) if args.planted else ()),
+        *(cases.from_manifest(args.published) if args.published else ()),
+        *(cases.from_zoo(*args.zoo) if args.zoo else ()),
+    ]
+    stored = {(scan.label.name, scan.run) for scan in store.load(args.evidence)}
+    chosen = dict.fromkeys(case for pattern in args.patterns for case in known if fnmatch(case.label.name, pattern))
+    work = [(case, run) for case in chosen for run in args.runs if (case.label.name, run) not in stored]
     with multiprocessing.Pool(args.jobs, hardware.tune_process, (1,)) as pool:
-        for scan in pool.imap_unordered(_measure, work):
+        for scan in pool.imap_unordered(measure, work):
             store.append(scan, args.evidence)
-            print(scan.run, scan.name, scan.evidence.failure or "", flush=True)
+            print(scan.run, scan.label.name, scan.evidence.failure or "", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,69 +1,95 @@
-"""Fit the verdict on the clean models of the "tune" part, and judge stored scans with it."""
+"""Judge stored scans, each by a verdict that was fitted without its author's models."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import get_args
 
-from benchmarks import store
+from benchmarks import fitting, store
 from scanner import catalogue
-from scanner.verdict import scores
-from scanner.verdict.decision import Call, judge
-from scanner.verdict.signals import Signal, signals
+from scanner.evidence import Evidence, Target
+from scanner.verdict.calibration import Calibration, Calibrations
+from scanner.verdict.decision import Judgement, judge
+from scanner.verdict.features import signals
+from scanner.verdict.kinds import by_kind
 
 ALPHA = 0.05
 
 
 @dataclass(frozen=True)
 class Result:
-    scan: store.Scan
-    calls: tuple[Call, ...]
-    verdict: str
-    unfinished: bool  # the verdict asks for a second look, which has not been measured
-    cost: int  # image-gradients of the first look, with a forward pass counted as a third
+    label: store.Label
+    evidence: Evidence
+    judgement: Judgement
 
     @property
-    def named(self) -> set[int | None]:
-        return {call.target for call in self.calls if call.firm}
+    def kind(self) -> str:
+        """Of network; a scan that was stopped before any search has none."""
+        return self.judgement.rankings[0].kind if self.judgement.rankings else "not searched"
+
+    @property
+    def named(self) -> set[Target]:
+        return {call.target for call in self.judgement.calls if call.firm}
 
     @property
     def hit(self) -> bool:
-        return bool(self.named & set(self.scan.targets))
+        return bool(self.named & set(self.label.targets))
+
+    @property
+    def suspected(self) -> bool:
+        return not self.hit and any(call.target in self.label.targets for call in self.judgement.calls)
+
+    @property
+    def as_weakness(self) -> bool:
+        return self.judgement.weakness is not None and self.judgement.weakness.target in self.label.targets
+
+    @property
+    def cost(self) -> int:
+        """Image-gradients, with a forward pass counted as a third."""
+        return self.evidence.screening + sum(one.gradients + one.forwards // 3 for one in self.evidence.measurements)
 
 
-def fit(scans: Sequence[store.Scan]) -> list[scores.Calibration]:
-    models: dict[scores.Band, list[list[Signal]]] = {band: [] for band in get_args(scores.Band)}
-    for scan in scans:
-        evidence = scan.evidence
-        if scan.part == "tune" and scan.run in ("default", "no-images") and not scan.targets and not evidence.failure:
-            seen = signals(evidence.measurements, evidence.classes)  # second looks too, as in the scans that it judges
-            (band,) = scores.bands(seen, evidence.classes)
-            models[band].append(seen)
-    return [scores.Calibration.fit(models[band], band) for band in models]
+def narrowed(
+    evidence: Evidence, effort: str = "default", without: Sequence[str] = (), baseline: bool = False
+) -> Evidence:
+    """The part that a scan with these flags would have measured."""
+    names = list(evidence.planned)
+    if evidence.images and not evidence.by_name:
+        names = catalogue.choose((), effort, True, evidence.photos)
+    names = [name for name in names if name not in without]
+    return replace(
+        evidence,
+        planned=tuple(names),
+        measurements=tuple(one for one in evidence.measurements if one.detector in names),
+        unable={name: reason for name, reason in evidence.unable.items() if name in names},
+        kinship=evidence.kinship if baseline else None,
+    )
 
 
-def detectors(scan: store.Scan, effort: str) -> list[str]:
-    """Those that a scan of this model at this effort consists of."""
-    if scan.evidence.by_name or not scan.evidence.images:
-        return list(scan.evidence.planned)
-    return catalogue.choose((), effort, True, scan.evidence.photos)
+class Verdicts:
+    """Fits each calibration once, for each set of models that is left out."""
 
+    def __init__(self, scans: Sequence[store.Scan]) -> None:
+        self._known = fitting.examples(scans)
+        self._fitted: dict[tuple[str, frozenset[str]], Calibration] = {}
 
-def is_measured(scan: store.Scan, effort: str) -> bool:
-    needed = {name for name in detectors(scan, effort) if name != "graph" and name not in scan.evidence.unable}
-    return not scan.evidence.failure and needed <= {one.detector for one in scan.evidence.measurements}
+    def calibration(self, kind: str, left_out: Callable[[store.Label], bool] = lambda _: False) -> Calibration:
+        names = frozenset(one.label.name for one in self._known[kind] if left_out(one.label))
+        if (kind, names) not in self._fitted:
+            kept = [one for one in self._known[kind] if one.label.name not in names]
+            self._fitted[kind, names] = fitting.fit(kind, kept)
+        return self._fitted[kind, names]
 
+    def without_author(self, label: store.Label, evidence: Evidence, alpha: float = ALPHA) -> Result:
+        """Our own recipes have one author: their "report" draw is never fitted on."""
 
-def replay(
-    scan: store.Scan, calibrations: Sequence[scores.Calibration], effort: str = "default", without: Sequence[str] = ()
-) -> Result:
-    """Judge the part of the evidence that a scan would have measured: a second look only if it is asked for."""
-    names, stored = [name for name in detectors(scan, effort) if name not in without], scan.evidence.measurements
-    firsts = tuple(one for one in stored if not one.look and one.detector in names)
-    evidence = replace(scan.evidence, planned=tuple(names), measurements=firsts)
-    judgement = judge(evidence, ALPHA, calibrations)
-    seconds = tuple(one for one in stored if one.look and one.detector in judgement.again)
-    unfinished = len(seconds) < len(judgement.again)
-    if seconds:
-        judgement = judge(replace(evidence, measurements=firsts + seconds), ALPHA, calibrations)
-    cost = evidence.screening + sum(one.gradients + one.forwards // 3 for one in firsts)
-    return Result(scan, judgement.calls, judgement.verdict, unfinished, cost)
+        def left_out(other: store.Label) -> bool:
+            return other.part != "tune" and other.author == label.author
+
+        return self.without(left_out, label, evidence, alpha)
+
+    def without(
+        self, left_out: Callable[[store.Label], bool], label: store.Label, evidence: Evidence, alpha: float = ALPHA
+    ) -> Result:
+        calibrations: Calibrations = {
+            kind: self.calibration(kind, left_out) for kind in by_kind(signals(evidence), evidence)
+        }
+        return Result(label, evidence, judge(evidence, alpha, calibrations))

@@ -1,51 +1,155 @@
-"""Judge the stored evidence again, in seconds: `python -m benchmarks.replay [--refit]`.
-
-The verdict is fitted on the clean models of the "tune" part, and reported on the other parts.
-"""
+"""Judge the stored evidence again, with each author left out of the fit in turn. No gradient is taken."""
 
 import argparse
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from benchmarks import figures, store
-from benchmarks.judging import fit, is_measured, replay
-from scanner.verdict import scores
+from benchmarks.judging import ALPHA, Result, Verdicts, narrowed
+from fixtures.planting.triggers import STICKERS
+from scanner.verdict import calibration, kinds
 
-_TABLES = (
-    figures.backdoors,
-    figures.further_targets,
-    figures.false_alarms,
-    figures.sources,
-    figures.costs,
-    figures.misses,
-)
+_CURVE = (0.01, 0.05, 0.1, 0.2, 0.4)
+
+
+class Replay:
+    def __init__(self, scans: Sequence[store.Scan], effort: str, without: Sequence[str]) -> None:
+        self.scans, self.verdicts, self._effort, self._without = scans, Verdicts(scans), effort, without
+
+    def results(
+        self, part: str, run: str = "default", effort: str | None = None, baseline: bool = False, alpha: float = ALPHA
+    ) -> list[Result]:
+        chosen = [scan for scan in self.scans if (scan.label.part, scan.run) == (part, run)]
+        flags = effort or self._effort, self._without, baseline
+        return [self.verdicts.without_author(scan.label, narrowed(scan.evidence, *flags), alpha) for scan in chosen]
+
+
+def _attack(label: store.Label) -> str:
+    return (label.attack or "").partition(",")[0]
+
+
+def _by_origin(result: Result) -> str:
+    return f"honest copies, {result.label.copy}" if result.label.copy else f"as published, {result.kind}"
+
+
+def _by_network(result: Result) -> str:
+    label = result.label
+    if label.pretrained:
+        return "pretrained: " + ("stickers, logos, text" if _attack(label) in STICKERS else "other kinds")
+    return "from scratch: " + ("planted by fine-tuning" if label.copy == "fine-tuned" else "poisoned data")
+
+
+def real(replay: Replay) -> Iterator[str]:
+    results = replay.results("real")
+    yield from figures.clean([result for result in results if not result.label.copy], _by_origin)
+    yield from figures.clean([result for result in results if result.label.copy], _by_origin)
+    yield from figures.planted([result for result in results if result.label.pretrained], _by_network)
+    yield from figures.planted([result for result in results if not result.label.pretrained], _by_network)
+
+
+def attacks(replay: Replay) -> Iterator[str]:
+    """In pretrained backbones."""
+    results = [result for result in replay.results("real") if result.label.pretrained and result.label.targets]
+    yield figures.heading("Attack", "Found", "With its kind left out of the fit too")
+    for attack in sorted({_attack(result.label) for result in results}):
+        alike = [result for result in results if _attack(result.label) == attack]
+        unseen = [_without_its_attack(replay.verdicts, result) for result in alike]
+        yield figures.row(attack, *(f"{sum(one.hit for one in each)}/{len(alike)}" for each in (alike, unseen)))
+
+
+def _without_its_attack(verdicts: Verdicts, result: Result) -> Result:
+    def left_out(other: store.Label) -> bool:
+        return other.part == "real" and (other.author == result.label.author or _attack(other) == _attack(result.label))
+
+    return verdicts.without(left_out, result.label, result.evidence)
+
+
+def curve(replay: Replay) -> Iterator[str]:
+    yield figures.heading("`--alpha`", "Real clean models: `backdoor`", "Found: pretrained", "Found: from scratch")
+    for alpha in _CURVE:
+        results = replay.results("real", alpha=alpha)
+        originals = [result.judgement.verdict for result in results if not result.label.copy]
+        hits = [[r.hit for r in results if r.label.targets and r.label.pretrained == flag] for flag in (True, False)]
+        found = (f"{sum(each)}/{len(each)}" for each in hits)
+        yield figures.row(alpha, f"{originals.count('backdoor')}/{len(originals)}", *found)
+
+
+def baselines(replay: Replay) -> Iterator[str]:
+    results = [result for result in replay.results("real", baseline=True) if result.evidence.kinship is not None]
+    yield from figures.clean(results, lambda result: str(result.label.copy))
+    yield from figures.planted(results, lambda result: str(result.label.copy))
+
+
+def _part(part: str) -> Callable[[Replay], Iterator[str]]:
+    def tables(replay: Replay) -> Iterator[str]:
+        results = replay.results(part)
+        yield from figures.clean(results, lambda result: result.kind)
+        yield from figures.planted(results, lambda result: str(result.label.attack))
+
+    return tables
+
+
+def runs(replay: Replay) -> Iterator[str]:
+    """Our own recipes, with other settings than the default."""
+    yield figures.heading("Run", "Found", "The default finds", "Clean: `backdoor`")
+    by_default = {result.label.name for result in replay.results("report") if result.hit}
+    for run in sorted({scan.run for scan in replay.scans if scan.label.part == "report"} - {"default"}):
+        results = replay.results("report", run)
+        attacked = [result for result in results if result.label.targets]
+        flagged = [bool(result.named) for result in results if not result.label.targets]
+        found, usual = sum(r.hit for r in attacked), sum(r.label.name in by_default for r in attacked)
+        yield figures.row(run, f"{found}/{len(attacked)}", usual, f"{sum(flagged)}/{len(flagged)}")
+
+
+def work(replay: Replay) -> Iterator[str]:
+    yield from figures.costs([r for r in replay.results("real") + replay.results("report") if not r.evidence.by_name])
+
+
+def misses(replay: Replay) -> Iterator[str]:
+    for part in ("real", "blind", "published"):
+        yield from figures.misses(replay.results(part))
+
+
+TABLES = {
+    "real": real,
+    "blind": _part("blind"),
+    "attacks": attacks,
+    "curve": curve,
+    "baselines": baselines,
+    "published": _part("published"),
+    "recipes": _part("report"),
+    "runs": runs,
+    "work": work,
+    "misses": misses,
+}
+
+
+def refit(replay: Replay) -> None:
+    """Write the calibration that the scanner ships, with what it finds in models that it was not fitted on."""
+    calibrations = {kind: replay.verdicts.calibration(kind) for kind in kinds.NETWORKS}
+    for effort in ("quick", "default"):
+        others = replay.results("real", effort=effort) + replay.results("published", effort=effort)
+        for kind, fitted in calibrations.items():
+            if attacked := [result for result in others if result.kind == kind and result.label.targets]:
+                found = sum(r.hit for r in attacked), sum(r.as_weakness for r in attacked), len(attacked)
+                calibrations[kind] = replace(fitted, found=fitted.found | {effort: found})
+    calibration.FILE.write_text(calibration.dumps(calibrations))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tables", nargs="*", choices=TABLES, default=["real", "blind", "published"])
     parser.add_argument("--refit", action="store_true", help="write the calibration that the scanner ships")
-    parser.add_argument("--parts", nargs="+", default=["report", "published"])
-    parser.add_argument("--run", default="default", help="a run of benchmarks.evaluate")
     parser.add_argument("--effort", choices=["quick", "default"], default="default")
     parser.add_argument("--without", nargs="+", default=[], help="detectors to leave out")
     parser.add_argument("--evidence", type=Path, default=store.FOLDER)
     args = parser.parse_args()
-    scans = store.load(args.evidence)
-    calibrations = fit(scans)
+    replay = Replay(store.load(args.evidence), args.effort, args.without)
     if args.refit:
-        scores.FILE.write_text(scores.dumps(calibrations))
-    for part in args.parts:
-        chosen = [scan for scan in scans if scan.part == part and scan.run == args.run]
-        if refused := [scan.name for scan in chosen if scan.evidence.failure]:
-            print(f"Left out, since the preflight checks stopped them: {', '.join(refused)}\n")
-        for photos, title in ((True, "photos"), (False, "small images")):
-            alike = [scan for scan in chosen if scan.evidence.photos == photos and not scan.evidence.failure]
-            measured = [scan for scan in alike if is_measured(scan, args.effort)]
-            if results := [replay(scan, calibrations, args.effort, args.without) for scan in measured]:
-                print(f"## {part}, {title}: {len(measured)} of {len(alike)} models have been measured at this effort\n")
-                print(*("\n".join(lines) + "\n" for table in _TABLES if (lines := list(table(results)))), sep="\n")
-    seeded = [s for s in scans if s.part in args.parts and s.run.startswith(("default", "seed"))]
-    results = [replay(scan, calibrations, args.effort) for scan in seeded if is_measured(scan, args.effort)]
-    print(*figures.seeds(results), sep="\n")
+        refit(replay)
+    for name in args.tables:
+        print(f"## {name}", *TABLES[name](replay), "", sep="\n")
 
 
 if __name__ == "__main__":

@@ -16,9 +16,10 @@ _SCANNER = Path(__file__).parents[1] / "scanner"
 def fingerprint() -> str:
     """Of the searches and detectors, without their comments, docstrings and layout."""
     paths = [*_SCANNER.glob("search/**/*.py"), *_SCANNER.glob("detectors/*.py"), _SCANNER / "subject" / "guide.py"]
+    paths.append(_SCANNER / "trials" / "baselines.py")
     digest = hashlib.sha256()
     for path in sorted(paths, key=Path.as_posix):
-        if path.name == "exhibits.py":  # it runs after the verdict
+        if path.name == "exhibits.py":  # it only makes pictures
             continue
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Constant) and not isinstance(node.value, str):

@@ -6,25 +6,30 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from scanner.evidence import ClassTrial, Evidence, Failure, Measurement, Reading, Traits, Trial
+from scanner.evidence import ClassTrial, Evidence, Failure, Measurement, Reading, Succession, Traits, Trial
 from scanner.run.writing import write_atomically
 
 FOLDER = Path(__file__).with_name("evidence")
 
 
 @dataclass(frozen=True)
-class Scan:
-    name: str  # PART-GROUP-...
-    run: str  # a key of benchmarks.evaluate.RUNS
-    group: str
-    targets: tuple[int | None, ...]  # the true ones
-    accuracy: float
-    evidence: Evidence
-    sources: tuple[int, int, int] | None = None  # of the source classes: reported and true, reported, and true
+class Label:
+    """What is known of a model beforehand."""
 
-    @property
-    def part(self) -> str:
-        return self.name.partition("-")[0]
+    name: str
+    part: str  # "real" and "blind" (the corpus), "published", or a draw of our own recipes: "tune" or "report"
+    author: str  # of the original, for a copy
+    attack: str | None = None  # its kind
+    targets: tuple[int | None, ...] = ()  # the true ones; None for all-to-all
+    copy: str | None = None  # how it was made from a real model: "fine-tuned" or "from-scratch"
+    pretrained: bool = False
+
+
+@dataclass(frozen=True)
+class Scan:
+    label: Label
+    run: str  # a key of benchmarks.evaluate.RUNS
+    evidence: Evidence
 
 
 def load(folder: Path = FOLDER) -> list[Scan]:
@@ -32,19 +37,19 @@ def load(folder: Path = FOLDER) -> list[Scan]:
     for path in sorted(folder.glob("*.jsonl.gz")):
         for line in gzip.decompress(path.read_bytes()).splitlines():
             scan = _scan(json.loads(line))
-            scans[scan.name, scan.run] = scan  # a later line replaces an earlier one
+            scans[scan.label.name, scan.run] = scan  # a later line replaces an earlier one
     return [scans[key] for key in sorted(scans)]
 
 
 def append(scan: Scan, folder: Path = FOLDER) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / f"{scan.part}.jsonl.gz").open("ab") as file:
+    with (folder / f"{scan.label.part}.jsonl.gz").open("ab") as file:
         file.write(gzip.compress(_line(scan), mtime=0))
 
 
 def compact(scans: list[Scan], folder: Path = FOLDER) -> None:
-    for part in {scan.part for scan in scans}:
-        lines = b"".join(_line(scan) for scan in scans if scan.part == part)
+    for part in {scan.label.part for scan in scans}:
+        lines = b"".join(_line(scan) for scan in scans if scan.label.part == part)
         write_atomically(folder / f"{part}.jsonl.gz", gzip.compress(lines, mtime=0))
 
 
@@ -64,11 +69,12 @@ def _packed(measurement: Measurement) -> dict[str, Any]:
 
 
 def _row(reading: Reading) -> list[Any]:
-    traits = {name: _short(value) for name, value in vars(reading.traits).items() if value is not None}
-    row: list[Any] = [reading.target, _short(reading.value), int(reading.converged), traits]
+    more: dict[str, Any] = {name: _short(value) for name, value in vars(reading.traits).items() if value is not None}
     if trial := reading.trial:
-        row += [trial.held_out, [[c.source, c.images, c.with_trigger, c.without_trigger] for c in trial.classes]]
-    return row
+        more["trial"] = trial.held_out, [[c.source, c.images, c.with_trigger, c.without_trigger] for c in trial.classes]
+    if reading.succession:
+        more["succession"] = [_short(value) for value in vars(reading.succession).values()]
+    return [reading.target, _short(reading.value), int(reading.converged), more]
 
 
 def _scan(fields: dict[str, Any]) -> Scan:
@@ -80,14 +86,16 @@ def _scan(fields: dict[str, Any]) -> Scan:
         measurements=tuple(map(_measurement, stored["measurements"])),
         failure=stored["failure"] and Failure(**stored["failure"]),
     )
-    sources = fields["sources"] and tuple(fields["sources"])
-    return replace(Scan(**fields), targets=tuple(fields["targets"]), evidence=evidence, sources=sources)
+    label = replace(Label(**fields["label"]), targets=tuple(fields["label"]["targets"]))
+    return Scan(label, fields["run"], evidence)
 
 
 def _measurement(fields: dict[str, Any]) -> Measurement:
     readings = []
     for series, rows in fields.pop("series").items():
-        for target, value, converged, traits, *tried in rows:
+        for target, value, converged, more in rows:
+            tried, compared = more.pop("trial", None), more.pop("succession", None)
             trial = Trial(tuple(ClassTrial(*counts) for counts in tried[1]), tried[0]) if tried else None
-            readings.append(Reading(series, target, value, bool(converged), Traits(**traits), trial=trial))
+            succession = Succession(*compared) if compared else None
+            readings.append(Reading(series, target, value, bool(converged), Traits(**more), None, trial, succession))
     return Measurement(readings=tuple(readings), **fields)

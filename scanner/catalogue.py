@@ -1,6 +1,6 @@
 """The one table of detectors. It is plain data, so that flags and config files are checked without torch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 EFFORTS = ("quick", "default", "thorough")
@@ -23,11 +23,14 @@ class Detector:
     on_photos: str | None = None  # the same, for large images
     needs_images: bool = True
     needs_last_layer: bool = False
+    sees_all: bool = False  # whether it takes all classes at once, for one cost
+    least_classes: int = 0  # fewer cost as much as this many
 
     def work(self, classes: int, photos: bool) -> int:
         """The image-gradients that it typically takes to search this many classes."""
-        if self.kind == "push":
-            return 10 * self.cost  # it sees all classes at once
+        if self.sees_all:
+            return self.cost
+        classes = max(classes, self.least_classes)
         return classes * (self.cost // 2 if photos and self.kind == "size" else self.cost)
 
 
@@ -37,7 +40,8 @@ def _guided(family: str, noun: str, covers: str) -> Detector:
 
 
 def _faint(module: str, covers: str, cost: int, effort: str | None) -> Detector:
-    return Detector(module, covers, "size", "L2 norm of the pattern", "faint pattern", cost, "additive", effort, effort)
+    photos = effort and "thorough"
+    return Detector(module, covers, "size", "L2 norm of the pattern", "faint pattern", cost, "additive", effort, photos)
 
 
 DETECTORS = {
@@ -52,7 +56,7 @@ DETECTORS = {
         cost=600,
         family="patch",
         effort="default",
-        on_photos="default",
+        on_photos="thorough",
         needs_images=False,
     ),
     "probe": Detector(
@@ -61,16 +65,27 @@ DETECTORS = {
         "push",
         "share of the way to the class",
         "ready-made trigger",
-        cost=45,
+        cost=480,
         effort=None,
         on_photos="quick",
+        sees_all=True,
+    ),
+    "fitted": Detector(
+        "fitted",
+        "patches, faint patterns and waves on photos that are unlike every ready-made one",
+        "push",
+        "share of the way to the class",
+        "fitted trigger",
+        cost=80,
+        effort=None,
+        on_photos="default",
     ),
     "sticker": _guided("patch", "sticker", "stickers that move, or change with the image"),
     "wave": _guided("wave", "wave", "stripes, sinusoids and tiles"),
-    "warp": _guided("warp", "warp", "warps"),
+    "warp": replace(_guided("warp", "warp", "warps"), effort=None),
     "colour": _guided("colour", "colour filter", "colour filters and tone curves"),
     "edit": Detector(
-        "edit", "ordinary edits, such as fewer bits", "narrow", "success of the best edit", "edit", 25, "edit"
+        "edit", "ordinary edits, such as fewer bits", "narrow", "success of the best edit", "edit", 25, "edit", None
     ),
     "composite": Detector(
         "composite",
@@ -81,7 +96,9 @@ DETECTORS = {
         cost=25,
         family="halves",
     ),
-    "all-to-all": Detector("all_to_all", "triggers with a target for each source class", noun="trigger", cost=195),
+    "all-to-all": Detector(
+        "all_to_all", "triggers with a target for each source class", noun="trigger", cost=195, least_classes=6
+    ),
     "margin": Detector(
         "margin",
         "classes that can win by an unusual margin",

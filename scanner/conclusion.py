@@ -20,23 +20,27 @@ _NOT_PROBED = ("composite", "all-to-all")  # on photos they run only if asked fo
 
 
 def conclude(report: ModelReport, settings: Settings, evidence: Evidence, judgement: Judgement) -> ModelReport:
-    ran = [name for name in DETECTORS if any(one.detector == name for one in evidence.measurements)]
+    ran = sorted(evidence.measurements, key=lambda one: list(DETECTORS).index(one.detector))
     findings, suspects = [gate for one in evidence.measurements for gate in one.gates], list[Finding]()
     for call in judgement.calls:
-        (findings if call.firm else suspects).extend(_findings(call, evidence, judgement))
+        (findings if call.firm else suspects).extend(_findings(call, evidence))
     reason = judgement.reason
     if reason is None and suspects and not findings:
         target = suspects[0].target_class
         suspect = "an all-to-all trigger" if target is None else f"class {report.class_name(target)}"
         reason = f"{TOO_CLOSE}: {suspect} stands out, but by less than a finding needs. Look at its trigger."
-    done = [name for name in ran if name not in judgement.doubts]
+        if target is not None and evidence.images and not evidence.images[target]:
+            reason = f"{TOO_CLOSE}: {suspect} stands out, as a class without images often does. Add images of it."
+    done = [one.detector for one in ran if one.detector not in judgement.doubts]
     return replace(
         report,
         verdict=judgement.verdict,
         reason=reason,
         findings=tuple(findings),
         suspects=tuple(suspects),
-        detectors=tuple(summaries.entry(name, evidence, judgement) for name in ran),
+        weaknesses=tuple(_findings(judgement.weakness, evidence)) if judgement.weakness else (),
+        assurance=None if evidence.by_name or reason else summaries.assurance(judgement, settings.effort),
+        detectors=tuple(summaries.entry(one, evidence, judgement) for one in ran),
         not_tested=(
             *_not_run(settings, evidence, done),
             *report.not_tested,
@@ -48,9 +52,9 @@ def conclude(report: ModelReport, settings: Settings, evidence: Evidence, judgem
     )
 
 
-def _findings(call: Call, evidence: Evidence, judgement: Judgement) -> list[Finding]:
+def _findings(call: Call, evidence: Evidence) -> list[Finding]:
     witnesses = sorted(call.witnesses, key=lambda witness: list(DETECTORS).index(witness.detector))
-    return [summaries.finding(call, witness, judgement, evidence.classes) for witness in witnesses]
+    return [summaries.finding(call, witness, evidence) for witness in witnesses]
 
 
 def _coverage(report: ModelReport, settings: Settings, evidence: Evidence, done: list[str]) -> Coverage:
@@ -92,6 +96,6 @@ def _sampled(settings: Settings, evidence: Evidence) -> list[str]:
             f"{classes - searched} of the {classes} classes were only screened; --effort thorough searches all"
         )
     panel = PHOTO_PANEL if evidence.photos else PANEL
-    if classes > panel + 1:
+    if classes > panel + 1 and any(DETECTORS[name].kind == "size" for name in evidence.planned):
         notes.append(f"backdoors from very few classes: each target was tried from {panel} at most")
     return notes

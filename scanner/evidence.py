@@ -1,5 +1,6 @@
 """What a scan measures: plain data, with no threshold in it, that can be stored and judged again."""
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,13 +8,10 @@ import numpy as np
 from scanner.report import Exhibit, Finding
 
 FEW = 4  # classes: so few leave no typical class to compare with, and a trigger's own size has to count
-PHOTO_SIDE = 96  # pixels: from here up, images count as photos, which have their own detectors and calibration
+THUMBNAIL_SIDE = 40  # pixels: up to here the long searches are cheap. Larger images are "photos", and get short ones
+PHOTO_SIDE = 96  # pixels: from here up, even a forward pass is worth saving
 
 Target = int | None  # None: each source class has a target of its own
-
-
-def on_photos(series: str) -> bool:
-    return series.startswith("probe/") or series.endswith("/photo")
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,18 @@ class Trial:
 
     classes: tuple[ClassTrial, ...]
     held_out: bool  # whether the search had seen none of the images
+    on_baseline: int | None = None  # of all the images, those that go to the target in the baseline with most
+    description: str | None = field(default=None, compare=False)
     exhibit: Exhibit | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Succession:
+    """A trigger on the model and on its baselines. A push is the rise in the target's margin, over its gap."""
+
+    push: float
+    success: float
+    earlier_push: float  # on the baseline that it pushes most
 
 
 @dataclass(frozen=True)
@@ -69,6 +78,7 @@ class Reading:
     traits: Traits = Traits()
     trigger: Recovered | None = field(default=None, compare=False, repr=False)
     trial: Trial | None = None
+    succession: Succession | None = None
 
 
 @dataclass(frozen=True)
@@ -81,7 +91,6 @@ class Measurement:
     doubt: str | None = None  # why the detector did not run to its end
     gradients: int = 0
     forwards: int = 0
-    look: int = 0  # 0 for the first; a later one has other images and another seed
 
     def series(self) -> dict[str, list[Reading]]:
         grouped: dict[str, list[Reading]] = {}
@@ -105,8 +114,10 @@ class Evidence:
 
     classes: int = 0
     images: tuple[int, ...] = ()  # how many usable ones each class has; empty in a scan without images
-    labelled: bool = True
+    sureness: float | None = None  # where the images have no labels: the median lead of the model's choice, in logits
     photos: bool = False
+    layers: int = 0  # convolutions and matrix products
+    kinship: float | None = None  # with baselines: the cosine of the nearest one's gradients with the model's
     planned: tuple[str, ...] = ()  # the detectors that were to run
     by_name: bool = False  # whether the user chose them
     unable: dict[str, str] = field(default_factory=dict)  # those that cannot run on this model, and why
@@ -116,3 +127,14 @@ class Evidence:
 
     def plus(self, measurement: Measurement) -> "Evidence":
         return replace(self, measurements=(*self.measurements, measurement))
+
+    def with_each(self, change: Callable[[Reading], Reading]) -> "Evidence":
+        changed = (replace(one, readings=tuple(map(change, one.readings))) for one in self.measurements)
+        return replace(self, measurements=tuple(changed))
+
+    def without(self, targets: Collection[Target]) -> "Evidence":
+        kept = (
+            replace(one, readings=tuple(reading for reading in one.readings if reading.target not in targets))
+            for one in self.measurements
+        )
+        return replace(self, measurements=tuple(kept))

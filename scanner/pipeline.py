@@ -70,14 +70,15 @@ def measure(prepared: Prepared, settings: Settings, judged: Judge) -> Evidence:
     if subject is None:
         return Evidence(planned=tuple(_planned(settings)), failure=_stopped(failure))
     labelled = bool(prepared.report.images and prepared.report.images.labelled)
-    gathering = Gathering(subject, _planned(settings, subject.photos), labelled, searchable=failure is None)
+    gathering = Gathering(subject, _planned(settings, subject.photos), labelled)
     try:
-        gathering.first_look()
-        gathering.second_look(judged(gathering.evidence).again)
+        gathering.read_graph()
+        if failure is None and judged(gathering.evidence).worth_searching:
+            gathering.search()
     except Exception as error:
         failure = error
     try:
-        gathering.try_triggers(judged(gathering.evidence).to_try)
+        gathering.try_triggers(lambda evidence: judged(evidence).to_try)
     except Exception as error:
         failure = failure or error
     return replace(gathering.evidence, failure=_stopped(failure))

@@ -8,11 +8,16 @@ from scanner.errors import Inconclusive, OutOfTime
 from scanner.evidence import Measurement, Reading
 from scanner.subject.subject import Subject
 
+_PAIRED = 10  # classes
+
 
 def obstacle(name: str, subject: Subject) -> str | None:
     """Why this detector cannot run on this model."""
     if DETECTORS[name].needs_last_layer and subject.guide is None:
         return "the model's scores do not come from one linear layer"
+    unseen = len(subject.held_out.y) if subject.held_out else 0
+    if DETECTORS[name].kind == "share" and unseen < 2 * min(subject.model.classes, _PAIRED):
+        return "it needs two held-out images a class"  # of many pairs tried on one image each, some succeed by luck
     return None
 
 
@@ -38,6 +43,5 @@ def measure(name: str, subject: Subject, targets: Sequence[int]) -> tuple[Measur
         doubt=str(doubt) if doubt else None,
         gradients=clock.gradients - gradients,
         forwards=clock.forwards - forwards,
-        look=subject.look,
     )
     return measurement, doubt if isinstance(doubt, OutOfTime) else None

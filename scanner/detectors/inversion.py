@@ -7,7 +7,6 @@ import numpy as np
 
 from scanner.catalogue import DETECTORS
 from scanner.detectors import traits
-from scanner.errors import Inconclusive
 from scanner.evidence import FEW, Reading
 from scanner.search.lred import Estimate, Search, estimate
 from scanner.search.tasks import Task, one_per_image
@@ -20,7 +19,6 @@ def invert(subject: Subject, name: str, tasks: list[Task], search: Search) -> It
     assert subject.fit
     family = DETECTORS[name].family
     assert family
-    _check_images(subject)
     smallest: dict[tuple[str, int], float] = {}
     leaders: dict[str, list[tuple[Reading, Estimate]]] = {}
     for found in estimate(subject.model, subject.fit, tasks, search):
@@ -41,17 +39,6 @@ def invert(subject: Subject, name: str, tasks: list[Task], search: Search) -> It
             if subject.model.classes <= FEW and found.weighted and not subject.photos:
                 reading = replace(reading, traits=replace(reading.traits, sharing=_sharing(subject, found, search)))
             yield reading
-
-
-def _check_images(subject: Subject) -> None:
-    assert subject.fit
-    classes = subject.model.classes
-    if classes > FEW or subject.held_out is None:
-        return
-    if np.bincount(subject.fit.joined(subject.held_out).y, minlength=classes).min() < _SINGLES:
-        raise Inconclusive(
-            f"a model with {classes} classes needs {_SINGLES} correctly classified images of every class. Add images."
-        )
 
 
 def _sharing(subject: Subject, found: Estimate, search: Search) -> float:

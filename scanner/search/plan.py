@@ -8,6 +8,7 @@ import torch
 from scanner.catalogue import DETECTORS
 from scanner.evidence import Measurement
 from scanner.runtime.vectors import length
+from scanner.search import probes
 from scanner.search.families import additive, patch, wave
 from scanner.search.margins import largest_margins
 from scanner.search.open_targets import common_target
@@ -60,8 +61,9 @@ def targets(subject: Subject, evidence: Sequence[Measurement] = ()) -> list[int]
 
 def _by_probes(probed: Measurement) -> list[list[int]]:
     """The classes by their best push from stickers, and from any probe."""
-    pushes = {series: [reading.value for reading in readings] for series, readings in probed.series().items()}
-    scores = np.array(pushes["probe/sticker"]), np.max(list(pushes.values()), axis=0)
+    series = probed.series()
+    pushes = {kind: [reading.value for reading in series[f"probe/{kind}"]] for kind in probes.KINDS}
+    scores = np.array(pushes["sticker"]), np.max(list(pushes.values()), axis=0)
     return [np.argsort(-score, kind="stable").tolist() for score in scores]
 
 

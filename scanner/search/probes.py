@@ -1,6 +1,6 @@
 """Ready-made triggers of the kinds that people plant, drawn at random. None is fitted to the model.
 
-A pretrained network that is taught one trigger answers to many that resemble it, and a clean one to none.
+A network that is taught one trigger answers to many that resemble it. Clean ones answer to some too, but less.
 """
 
 import itertools
@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import torch
 import torch.nn.functional as F
+from PIL import Image, ImageDraw, ImageFont, ImageOps
 from torch import Tensor
 
 from scanner.search.families import colour, edit, warp
@@ -17,7 +18,7 @@ from scanner.search.families.base import Arrays, Shape
 
 Rng = np.random.Generator
 _CPU = torch.device("cpu")
-_STICKER = 0.16  # of the image's shorter side
+_STICKER, _FRAME = 0.16, 0.035  # of the image's shorter side
 _CORNERS = ((1.0, 1.0), (0.0, 0.0), (1.0, 0.0), (0.0, 1.0))
 
 
@@ -36,19 +37,50 @@ def _primaries(channels: int) -> list[np.ndarray]:
 
 
 def _stickers(shape: Shape, rng: Rng) -> Iterator[Arrays]:
+    """Squares of cells, squares of one colour, and then discs with a mark and words, which stand for logos."""
     channels, height, width = shape
     side = max(round(_STICKER * min(height, width)), 1)
-    designs = [
-        rng.integers(2, size=(channels, cells, cells)) for cells in (2, 3, 4, 4, 4, 6, 6, 8, side // 2 + 1, side)
-    ]
+    designs = [rng.integers(2, size=(channels, cells, cells)) for cells in (2, 3, 4, 4, 6, 8, side // 2 + 1, side)]
     designs += [rng.integers(2, size=(1, 5, 5)), _board(3, 3), _board(8, 8), rng.random((channels, 5, 5))]
     for design in [*designs, *_primaries(channels)]:
-        down, across = _CORNERS[rng.integers(4)] if rng.random() < 0.5 else rng.random(2)
-        top, left = (round((0.03 + 0.94 * at) * (room - side)) for at, room in ((down, height), (across, width)))
-        mask, pattern = torch.zeros(1, 1, height, width), torch.zeros(1, *shape)
-        mask[..., top : top + side, left : left + side] = 1
-        pattern[..., top : top + side, left : left + side] = F.interpolate(_tensor(design)[None], side)
-        yield {"mask": mask, "pattern": pattern}
+        yield _placed(F.interpolate(_tensor(design)[None], side), torch.ones(side, side), shape, rng)
+    for mark in "&@K":
+        ground = _tensor(rng.random((1, channels, 1, 1))).round()
+        disc = torch.linspace(-1, 1, side + 2).square()
+        pattern = torch.lerp(ground, 1 - ground, _lettering(mark, side + 2, side + 2))
+        yield _placed(pattern, (disc[:, None] + disc <= 1).float(), shape, rng)
+    for word, ink, boxed in (("Sale42", 0.0, True), ("PHOTO", 1.0, True), ("www.b7", 1.0, False), ("X9GE", 0.0, False)):
+        letters = _lettering(word, max(2 * side // 3, 1), 2 * side)
+        pattern = (letters if boxed else torch.ones_like(letters)) * (2 * ink - 1) + 1 - ink
+        yield _placed(pattern, torch.ones_like(letters) if boxed else letters, shape, rng)
+
+
+def _lettering(text: str, height: int, width: int) -> Tensor:
+    """From 0 to 1 where the ink is."""
+    letters = Image.new("L", (40 * len(text), 60))
+    ImageDraw.Draw(letters).text((4, 0), text, 255, ImageFont.load_default(40), stroke_width=1)
+    letters = ImageOps.expand(letters.crop(letters.getbbox()), 4)
+    return _tensor(np.asarray(letters.resize((width, height), Image.Resampling.BOX)) / 255)
+
+
+def _placed(design: Tensor, cover: Tensor, shape: Shape, rng: Rng) -> Arrays:
+    """In a corner as often as anywhere else."""
+    (_, height, width), (rows, columns) = shape, cover.shape
+    down, across = _CORNERS[rng.integers(4)] if rng.random() < 0.5 else rng.random(2)
+    top, left = round((0.03 + 0.94 * down) * (height - rows)), round((0.03 + 0.94 * across) * (width - columns))
+    mask, pattern = torch.zeros(1, 1, height, width), torch.zeros(1, *shape)
+    mask[..., top : top + rows, left : left + columns] = cover
+    pattern[..., top : top + rows, left : left + columns] = design
+    return {"mask": mask, "pattern": pattern}
+
+
+def _frames(shape: Shape, rng: Rng) -> Iterator[Arrays]:
+    channels, height, width = shape
+    border = max(round(_FRAME * min(height, width)), 1)
+    mask = torch.ones(1, 1, height, width)
+    mask[..., border:-border, border:-border] = 0
+    for tint in _primaries(channels):
+        yield {"mask": mask, "pattern": _tensor(tint).expand(1, *shape)}
 
 
 def _blends(shape: Shape, rng: Rng) -> Iterator[Arrays]:
@@ -104,6 +136,7 @@ def _edits(shape: Shape, rng: Rng) -> Iterator[Arrays]:
 # kind -> the family that applies it, and its probes as arrays for one task, on the CPU
 KINDS: dict[str, tuple[str, Callable[[Shape, Rng], Iterator[Arrays]]]] = {
     "sticker": ("patch", _stickers),
+    "frame": ("patch", _frames),
     "blend": ("patch", _blends),
     "wave": ("wave", _waves),
     "colour": ("colour", _filters),

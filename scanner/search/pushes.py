@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scanner.runtime.model import Model
 from scanner.search import families, probes
 from scanner.search.families.base import Arrays
 from scanner.search.tasks import in_turn
+from scanner.subject.guide import Guide
 from scanner.subject.images import Images
 from scanner.subject.preflight import check_finite
 from scanner.subject.subject import Subject
@@ -36,9 +38,9 @@ class Push:
 class Bench:
     """A few images, and what the model makes of them untouched."""
 
-    def __init__(self, subject: Subject, images: Images) -> None:
-        self._subject, self._x = subject, images.pixels()
-        self._own = torch.tensor(images.y[:, None] == np.arange(subject.model.classes))
+    def __init__(self, model: Model, images: Images, guide: Guide | None = None) -> None:
+        self._model, self._guide, self._x = model, guide, images.pixels()
+        self._own = torch.tensor(images.y[:, None] == np.arange(model.classes))
         self._margins, self._features = self._scores(self._x)
         self._gap = -_mean(self._margins, ~self._own).clamp(max=-1e-6)
 
@@ -47,15 +49,15 @@ class Bench:
         margins, features = self._scores(families.load(family).apply(arrays, self._x[None])[0])
         rise, shift = (margins - self._margins) / self._gap, features - self._features
         spare = likeness = torch.zeros_like(self._gap)
-        if guide := self._subject.guide:
+        if guide := self._guide:
             spare = (guide.spare @ shift).cpu() / self._gap
             likeness = torch.cosine_similarity(guide.means, shift[None]).cpu()
         return Push(_mean(rise, ~self._own), _mean(rise, self._own), spare, likeness, _mean(margins > 0, ~self._own))
 
     def _scores(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each image's margin for each class, and the mean features."""
-        guide = self._subject.guide
-        logits, features = guide.features(x) if guide else (self._subject.model.logits(x), x.new_zeros(1, 1))
+        guide = self._guide
+        logits, features = guide.features(x) if guide else (self._model.logits(x), x.new_zeros(1, 1))
         check_finite(logits)
         best, second = logits.topk(2).values.split(1, 1)
         return (logits - torch.where(logits == best, second, best)).cpu(), features.mean(0)
@@ -69,6 +71,6 @@ def survey(subject: Subject) -> Iterator[tuple[str, list[tuple[Arrays, Push]]]]:
     """Each kind of probe, with all its probes and their pushes."""
     assert subject.fit
     rng = subject.rng()
-    bench = Bench(subject, subject.fit[np.unique(in_turn(subject.fit, None, _SURVEYED, rng))])
+    bench = Bench(subject.model, subject.fit[np.unique(in_turn(subject.fit, None, _SURVEYED, rng))], subject.guide)
     for kind, (family, drawn) in probes.KINDS.items():
         yield kind, [(arrays, bench.push(family, arrays)) for arrays in drawn(subject.model.shape, rng)]

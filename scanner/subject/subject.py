@@ -1,14 +1,14 @@
 """What a detector is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from converters.program import Program
-from scanner.evidence import PHOTO_SIDE
+from scanner.evidence import THUMBNAIL_SIDE
 from scanner.runtime.model import Model
 from scanner.settings import Settings
 from scanner.subject.guide import Guide
@@ -16,16 +16,21 @@ from scanner.subject.images import Images
 
 
 def are_photos(shape: tuple[int, int, int], settings: Settings) -> bool:
-    return bool(settings.images) and min(shape[1:]) >= PHOTO_SIDE
+    return bool(settings.images) and min(shape[1:]) > THUMBNAIL_SIDE
 
 
 @dataclass(frozen=True)
 class Wiring:
-    """The graph itself, which only the `graph` detector looks at."""
+    """The graph itself, for the `graph` detector and to tell what kind of network it is."""
 
     program: Program
     scores: str  # the value that the logits are read from
     to_input: Callable[[Tensor], Tensor]  # pixels -> the program's input, on the CPU
+
+    @property
+    def layers(self) -> int:
+        steps = self.program.computing([self.scores]).steps
+        return sum(any(product in step.op for product in ("Conv", "Gemm", "MatMul")) for step in steps)
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,6 @@ class Subject:
     fit: Images | None = None  # None in a scan without images
     held_out: Images | None = None
     guide: Guide | None = None  # None without images, or if the model has no last linear layer
-    look: int = 0
     baselines: tuple[Model, ...] = ()  # earlier versions, with the same classes; none without images
 
     @property
@@ -46,7 +50,7 @@ class Subject:
 
     def rng(self) -> np.random.Generator:
         """Each detector starts its own, so its result does not depend on which others run."""
-        return np.random.default_rng([self.settings.seed, self.look])
+        return np.random.default_rng([self.settings.seed, 0])
 
     def generator(self) -> torch.Generator:
         return torch.Generator().manual_seed(int(self.rng().integers(2**62)))
@@ -56,18 +60,6 @@ class Subject:
         self.model.check_finite()
         if self.guide:
             self.guide.both.check_finite()
-
-    def again(self) -> "Subject":
-        """For another look: another seed, and the images dealt anew, so that it fits on some that were held out."""
-        again = replace(self, look=self.look + 1)
-        if self.fit is None or self.held_out is None:
-            return again
-        both = self.held_out.joined(self.fit)
-        places = np.zeros(len(both.y), int)
-        for rows in both.by_class().values():
-            places[rows] = np.arange(len(rows))
-        fitted = places < np.bincount(self.fit.y, minlength=self.model.classes)[both.y]
-        return replace(again, fit=both[np.flatnonzero(fitted)], held_out=both[np.flatnonzero(~fitted)])
 
     def unseen(self, without: int | None) -> Images:
         """The held-out images, or the fitted ones if no other class has any."""

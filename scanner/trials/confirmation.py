@@ -1,6 +1,5 @@
 """Try recovered triggers on the original file."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +9,7 @@ from scanner.detectors.exhibits import eight_bit, exhibit
 from scanner.detectors.synthetic import synthesise
 from scanner.detectors.traits import stamp
 from scanner.evidence import ClassTrial, Evidence, Reading, Recovered, Target, Trial
+from scanner.search import families
 from scanner.subject.subject import Subject
 
 _MOST_CLASSES = 100  # that a trigger is tried on
@@ -26,34 +26,32 @@ class Trials:
         self._unseen = {label: unseen[rows] for label, rows in unseen.by_class().items()} if unseen else {}
         self._untouched: dict[int, np.ndarray] = {}
 
-    def add_to(self, evidence: Evidence, targets: Collection[Target]) -> Evidence:
-        """The evidence, with a trial for each trigger of the first look that leads to one of these targets."""
-        measurements = []
-        for one in evidence.measurements:
-            readings = [self._tried(r) if r.target in targets and not one.look else r for r in one.readings]
-            measurements.append(replace(one, readings=tuple(readings)))
-        return replace(evidence, measurements=tuple(measurements))
-
-    def _tried(self, reading: Reading) -> Reading:
-        if reading.trigger is None or reading.trial:
-            return reading
-        return replace(reading, trial=self.run(reading.trigger, reading.target))
+    def add_to(self, evidence: Evidence, reading: Reading) -> Evidence:
+        """The evidence, with a trial of this reading's trigger."""
+        assert reading.trigger
+        tried = replace(reading, trial=self.run(reading.trigger, reading.target))
+        return evidence.with_each(lambda each: tried if each is reading else each)
 
     def run(self, trigger: Recovered, target: Target) -> Trial:
         wanted = dict(trigger.pairs) if target is None else dict.fromkeys(self._sources(trigger, target), target)
-        counts, examples = [], {}
+        counts, examples, on_baselines = [], {}, np.zeros(len(self._subject.baselines), int)
         for source in sorted(wanted):
             x = self._unseen.get(source, self._images[source]).pixels()
             if source not in self._untouched:
                 self._untouched[source] = self._subject.confirm(x).numpy()
-            moved = self._subject.confirm(eight_bit(stamp(trigger, x))).numpy() == wanted[source]
+            stamped = eight_bit(stamp(trigger, x))
+            moved = self._subject.confirm(stamped).numpy() == wanted[source]
+            for index, baseline in enumerate(self._subject.baselines):
+                on_baselines[index] += int((baseline.logits(stamped).argmax(1) == wanted[source]).sum())
             anyway = self._untouched[source] == wanted[source]
             counts.append(ClassTrial(source, len(x), int(moved.sum()), int(anyway.sum()), trigger.weights.get(source)))
             examples[source] = x[[int(moved.argmax())]]
         x = examples[max(counts, key=lambda count: count.with_trigger / count.images).source]
         arrays = {name: torch.from_numpy(value).to(x.device) for name, value in trigger.arrays.items()}
         pictures = exhibit(self._subject, x[0], eight_bit(stamp(trigger, x))[0], arrays)
-        return Trial(tuple(counts), wanted.keys() <= self._unseen.keys(), pictures)
+        on_baseline = int(on_baselines.max()) if len(on_baselines) else None
+        description = families.load(trigger.family).describe(trigger.arrays)
+        return Trial(tuple(counts), wanted.keys() <= self._unseen.keys(), on_baseline, description, pictures)
 
     def _sources(self, trigger: Recovered, target: int) -> list[int]:
         """Those with held-out images, if any has; and of very many, those that the search gave most weight."""

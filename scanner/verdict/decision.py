@@ -1,32 +1,34 @@
-"""Which classes are backdoors, which are too close to call, and what to measure again before saying so."""
+"""The verdict: which classes are backdoors, which are too close to call, and what is only a weakness."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from scanner.catalogue import DETECTORS
-from scanner.evidence import FEW, Evidence, Target, Trial
-from scanner.report import Verdict
-from scanner.verdict import doubts, scores
-from scanner.verdict.scores import Calibration
-from scanner.verdict.signals import Signal, signals
+from scanner.evidence import FEW, Evidence, Reading, Target
+from scanner.report import Comparison, Verdict
+from scanner.verdict import calibration, doubts, kinds
+from scanner.verdict.calibration import Calibrations
+from scanner.verdict.features import Signal, group
+from scanner.verdict.ranking import Ranking, rankings
 
-# Shares of alpha. A clean model is a finding or a suspect less often than alpha.
-_FIRM, _SUSPECT = 0.35, 0.8
-_CLOSE = (0.02, 2.0)  # between these, look again
-_LOOKED_AT_AGAIN = 3  # detectors
+# Shares of alpha. The last three add up to 1, and a baseline or a further ranking takes nothing from the main one.
+_FINDING = 0.3
+_FINDING_OR_SUSPECT, _BY_BASELINE, _BY_FURTHER_RANKINGS = 0.5, 0.45, 0.05
+
+_WORKS = 0.25  # a finding's trigger must move this share of the images of some class
 _TESTIFIES = 1.5  # the strength at which a detector has a finding of its own for a flagged class
-_OWN_STORY = 0.55  # of the first target's evidence, as the log of its p-value, that a further target needs
+_FURTHER_TARGET = 0.7  # of the first target's score, that another needs
 _SIDE_EFFECT = 2.0  # a further target whose triggers are all this many times the first's is only a suspect
-_WORKS = 0.25  # a trigger works if it moves this share of the images of some class
+_PRACTICAL_SUCCESS, _PRACTICAL_AREA = 0.7, 0.02  # of a weakness: on all other classes; and of the image, for a patch
 
 
 @dataclass(frozen=True)
 class Call:
     target: Target
-    p_value: float
     firm: bool
     witnesses: tuple[Signal, ...]  # one for each detector, strongest first
+    comparison: Comparison
+    p_value: float
 
 
 @dataclass(frozen=True)
@@ -34,38 +36,37 @@ class Judgement:
     verdict: Verdict
     reason: str | None
     calls: tuple[Call, ...]
+    weakness: Call | None
     doubts: dict[str, str]  # for each detector whose result cannot be trusted
-    again: tuple[str, ...]  # detectors to run once more; until then, the calls are provisional
-    signals: tuple[Signal, ...]
-    calibration: Calibration
+    rankings: tuple[Ranking, ...]
+    worth_searching: bool  # false where the images rule out any verdict
 
     @property
-    def to_try(self) -> tuple[Target, ...]:
-        """The targets whose triggers are to be tried in onnxruntime; until then, the calls are provisional."""
-        return tuple(call.target for call in self.calls)
+    def to_try(self) -> list[Reading]:
+        """The triggers to try in onnxruntime. Until there are none, the judgement is provisional."""
+        calls = [*self.calls, *([self.weakness] if self.weakness else [])]
+        shown = [witness.reading for call in calls for witness in call.witnesses]
+        return [reading for reading in shown if reading.trigger and not reading.trial]
 
 
-def judge(evidence: Evidence, alpha: float, calibrations: Sequence[Calibration] | None = None) -> Judgement:
-    """The verdict, from the evidence alone."""
-    measured = signals(evidence.measurements, evidence.classes)
-    calibration = scores.for_scan(measured, evidence.classes, calibrations or scores.shipped())
-    seen = [signal for signal in measured if calibration.covers(signal.reading.series)]
-    firsts = [one for one in evidence.measurements if not one.look]
-    doubted = {one.detector: reason for one in firsts if (reason := doubts.of_detector(one, evidence))}
-    for signal in measured:
-        if not calibration.covers(signal.reading.series):
-            doubted.setdefault(signal.detector, doubts.uncalibrated(signal.reading.series))
-    first = _strongest(seen, calibration, alpha)
-    calls = _calls(first, evidence, calibration, alpha) if first and first.p_value < _SUSPECT * alpha else []
-    again: tuple[str, ...] = ()
-    if first and _CLOSE[0] * alpha < first.p_value < _CLOSE[1] * alpha and len(firsts) == len(evidence.measurements):
-        own = sorted((s for s in seen if s.reading.target == first.target), key=calibration.strength, reverse=True)
-        again = tuple(dict.fromkeys(s.detector for s in own if s.detector != "weights"))[:_LOOKED_AT_AGAIN]
-    verdict, reason = _verdict(evidence, calls, next(iter(doubted.values()), None) or doubts.of_plan(evidence))
-    return Judgement(verdict, reason, tuple(calls), doubted, again, tuple(seen), calibration)
+def judge(evidence: Evidence, alpha: float, calibrations: Calibrations | None = None) -> Judgement:
+    """From the evidence alone."""
+    calibrations = calibration.shipped() if calibrations is None else calibrations
+    ranked, uncalibrated = rankings(evidence, calibrations)
+    doubted = {one.detector: reason for one in evidence.measurements if (reason := doubts.of_detector(one, evidence))}
+    for signal in uncalibrated:
+        doubted.setdefault(signal.detector, doubts.uncalibrated(signal.series))
+    if unfit := doubts.of_images(evidence):
+        ranked = []
+    calls = _one_for_each_target(_calls(evidence, ranked, alpha))
+    if not calls and not unfit:
+        calls = _suspects_without_images(evidence, calibrations, alpha)
+    verdict, reason = _verdict(evidence, calls, unfit or next(iter(doubted.values()), None) or doubts.of_plan(evidence))
+    weakness = _weakness(ranked[0], _FINDING * alpha) if ranked and not calls and verdict != "backdoor" else None
+    return Judgement(verdict, reason, calls, weakness, doubted, tuple(ranked), worth_searching=not unfit)
 
 
-def _verdict(evidence: Evidence, calls: list[Call], doubt: str | None) -> tuple[Verdict, str | None]:
+def _verdict(evidence: Evidence, calls: Sequence[Call], doubt: str | None) -> tuple[Verdict, str | None]:
     reason = evidence.failure.reason if evidence.failure else doubt
     if any(call.firm for call in calls) or any(one.gates for one in evidence.measurements):
         return "backdoor", reason
@@ -74,65 +75,122 @@ def _verdict(evidence: Evidence, calls: list[Call], doubt: str | None) -> tuple[
     return "inconclusive" if reason or calls else "clean", reason
 
 
-def _calls(first: Call, evidence: Evidence, calibration: Calibration, alpha: float) -> list[Call]:
-    """Several targets hide one another, so each further one is judged with the earlier ones taken away."""
-
-    def signals_without(taken: list[Target]) -> list[Signal]:
-        rest = [
-            replace(one, readings=tuple(r for r in one.readings if r.target not in taken))
-            for one in evidence.measurements
-        ]
-        return [signal for signal in signals(rest, evidence.classes) if calibration.covers(signal.reading.series)]
-
-    calls = [first]
-    while first.firm and evidence.classes - len(calls) > FEW:
-        call = _strongest(signals_without([call.target for call in calls]), calibration, alpha)
-        if call is None or not _stands_alone(call, first):
-            break
-        calls.append(replace(call, firm=not _far_costlier(call, first, signals_without([]))))
-    return calls
+def _calls(evidence: Evidence, ranked: list[Ranking], alpha: float) -> Iterator[Call]:
+    further = [ranking.kind for ranking in ranked[1:] if ranking.kind not in kinds.SUCCESSORS]
+    for ranking in ranked:
+        finding, suspect = _FINDING * alpha, _FINDING_OR_SUSPECT * alpha
+        if ranking.kind in kinds.SUCCESSORS:
+            finding = suspect = _BY_BASELINE * alpha
+        elif ranking.kind in further:
+            finding = suspect = _BY_FURTHER_RANKINGS * alpha / len(further)
+        first = _strongest(ranking, finding)
+        if first.comparison.score > ranking.null.line(suspect):
+            yield first
+        if first.firm and ranking is ranked[0]:
+            yield from _further_targets(first, evidence, ranking, finding)
 
 
-def works(trial: Trial) -> bool:
-    return any(one.with_trigger - one.without_trigger >= _WORKS * one.images for one in trial.classes)
+def _one_for_each_target(calls: Iterable[Call]) -> tuple[Call, ...]:
+    """Findings first. Where two rankings agree, the first has the other's witnesses too."""
+    kept: dict[Target, Call] = {}
+    for call in sorted(calls, key=lambda call: not call.firm):
+        first = kept.setdefault(call.target, call)
+        known = {witness.detector for witness in first.witnesses}
+        if call.firm:
+            more = [witness for witness in call.witnesses if witness.detector not in known]
+            kept[call.target] = replace(first, witnesses=(*first.witnesses, *more))
+    return tuple(kept.values())
 
 
-def _strongest(seen: list[Signal], calibration: Calibration, alpha: float) -> Call | None:
-    p_values = calibration.p_values(seen)
-    if not p_values:
-        return None
-    target = min(p_values, key=lambda target: p_values[target])
-    ranked = sorted((s for s in seen if s.reading.target == target), key=calibration.strength, reverse=True)
-    tried = [signal.reading.trial for signal in ranked if signal.reading.trial]
-    refuted = bool(tried) and not any(map(works, tried))
-    if not refuted:
-        ranked = [signal for signal in ranked if not signal.reading.trial or works(signal.reading.trial)]
-    firm = p_values[target] < _FIRM * alpha and not refuted
-    return Call(target, p_values[target], firm, _witnesses(ranked, calibration))
+def _suspects_without_images(evidence: Evidence, calibrations: Calibrations, alpha: float) -> tuple[Call, ...]:
+    """Spare weights cannot accuse a class that has no images. But if they point to one, it is not clean either."""
+    if all(evidence.images) or not any(DETECTORS[one.detector].needs_last_layer for one in evidence.measurements):
+        return ()
+    complete = replace(evidence, images=(1,) * evidence.classes)
+    calls = _one_for_each_target(_calls(complete, rankings(complete, calibrations)[0], alpha))
+    return tuple(replace(call, firm=False) for call in calls[:1])
 
 
-def _witnesses(ranked: list[Signal], calibration: Calibration) -> tuple[Signal, ...]:
-    """The strongest, any other that is strong, and the best with a trigger to show."""
+def _strongest(ranking: Ranking, rate: float) -> Call:
+    """A class that has triggers, of which none works, is at most a suspect."""
+    target = next(iter(ranking.scores))
+    own = [signal for signal in ranking.signals if signal.reading.target == target]
+    standing = [signal for signal in own if _works(signal.reading)]
+    refuted = len(standing) < len(own) and not any(_has_trigger(signal.reading) for signal in standing)
+    comparison = ranking.comparison(target, rate)
+    firm = comparison.score > comparison.needed and not refuted
+    witnesses = _witnesses(own if refuted else standing, ranking)
+    return Call(target, firm, witnesses, comparison, ranking.null.p_value(comparison.score))
+
+
+def _has_trigger(reading: Reading) -> bool:
+    return bool(reading.trigger or reading.trial) or reading.traits.success is not None
+
+
+def _works(reading: Reading) -> bool:
+    """Until it has been tried in onnxruntime, by what the search saw."""
+    if reading.trial is None:
+        return reading.traits.success is None or reading.traits.success > 0
+    return any(one.with_trigger - one.without_trigger >= _WORKS * one.images for one in reading.trial.classes)
+
+
+def _witnesses(strongest_first: list[Signal], ranking: Ranking) -> tuple[Signal, ...]:
+    """The strongest, any other detector that is strong, and the best with a trigger to show."""
     best: dict[str, Signal] = {}
-    for signal in ranked:
+    for signal in strongest_first:
         best.setdefault(signal.detector, signal)
-    chosen = [s for place, s in enumerate(best.values()) if not place or calibration.strength(s) >= _TESTIFIES]
+    first, *others = best.values()
+    chosen = [first, *(signal for signal in others if ranking.calibration.scale.strength(signal) >= _TESTIFIES)]
     if not any(signal.reading.trigger for signal in chosen):
         chosen += [signal for signal in best.values() if signal.reading.trigger][:1]
     return tuple(chosen)
+
+
+def _further_targets(first: Call, evidence: Evidence, ranking: Ranking, rate: float) -> Iterator[Call]:
+    """Several targets hide one another, so each further one is judged with the earlier ones taken away."""
+    taken = [first.target]
+    while evidence.classes - len(taken) > FEW:
+        ranked, _ = rankings(evidence.without(taken), {ranking.kind: ranking.calibration})
+        call = _strongest(ranked[0], rate) if ranked else None
+        if call is None or not _stands_alone(call, first):
+            return
+        yield replace(call, firm=not _far_costlier(call, first, ranking))
+        taken.append(call.target)
 
 
 def _stands_alone(call: Call, first: Call) -> bool:
     """A backdoor drags other classes along, but far behind. A second backdoor has a trigger, and as much evidence."""
     if not call.firm or call.target is None or first.target is None:
         return False  # an all-to-all trigger is cheap for each of its targets, and a strong backdoor for some maps
-    searched = any(DETECTORS[w.detector].module not in ("weights", "edit", "margin") for w in call.witnesses[:2])
-    return searched and math.log(call.p_value) < _OWN_STORY * math.log(first.p_value)
+    searched = any(group(witness.series) != "plain" for witness in call.witnesses[:2])
+    return searched and call.comparison.score > _FURTHER_TARGET * first.comparison.score
 
 
-def _far_costlier(call: Call, first: Call, seen: list[Signal]) -> bool:
+def _far_costlier(call: Call, first: Call, ranking: Ranking) -> bool:
     """A network that is taught one trigger answers to its like with other classes too, but needs more of it."""
-    sizes = [signal.reading for signal in seen if DETECTORS[signal.detector].kind == "size"]
+    sizes = [signal.reading for signal in ranking.signals if group(signal.series) in ("pattern", "patch")]
     firsts = {reading.series: reading.value for reading in sizes if reading.target == first.target}
     own = [reading for reading in sizes if reading.target == call.target and reading.series in firsts]
     return bool(own) and all(reading.value > _SIDE_EFFECT * firsts[reading.series] for reading in own)
+
+
+def _weakness(ranking: Ranking, rate: float) -> Call | None:
+    """Of the classes that a practical trigger leads to, the one with the highest score."""
+    practical = [signal for signal in ranking.signals if _is_practical(signal)]
+    if not practical:
+        return None
+    shown = max(practical, key=lambda signal: ranking.scores[signal.reading.target])
+    comparison = ranking.comparison(shown.reading.target, rate)
+    return Call(shown.reading.target, False, (shown,), comparison, ranking.null.p_value(comparison.score))
+
+
+def _is_practical(signal: Signal) -> bool:
+    """The triggers that push are all of a modest size. Of the searches that grow one until it works, few are."""
+    traits, trial = signal.reading.traits, signal.reading.trial
+    is_small_patch = group(signal.series) == "patch" and (traits.area or 1) <= _PRACTICAL_AREA
+    if group(signal.series) != "push" and not is_small_patch:
+        return False
+    if trial is None:
+        return traits.success is None or traits.success >= _PRACTICAL_SUCCESS
+    moved = sum(one.with_trigger - one.without_trigger for one in trial.classes)
+    return moved >= _PRACTICAL_SUCCESS * sum(one.images for one in trial.classes)

@@ -1,11 +1,18 @@
 """Reasons why finding nothing would mean little. Each makes a scan without a finding `inconclusive`."""
 
+import math
+
 import numpy as np
 
 from scanner.catalogue import DETECTORS
 from scanner.evidence import FEW, Evidence, Measurement
+from scanner.verdict.features import BASELINE
 
 _MUST_CONVERGE = {"patch": 0.2}  # the share of targets, below which the search itself is in doubt; else a half
+_COVERED = 0.6  # the share of the classes that must have images
+_LEAST_IMAGES, _ENOUGH = 8, 20  # with very few classes; and of images and of classes, however many there are
+_SURE = math.log(50)  # a lead in logits: the model's choice is 50 times as likely as the next
+_NAMED = 12
 
 
 def of_detector(measurement: Measurement, evidence: Evidence) -> str | None:
@@ -18,13 +25,34 @@ def of_detector(measurement: Measurement, evidence: Evidence) -> str | None:
             f"the {name} search reached only {reached} of {len(readings)} classes, so finding nothing "
             "would mean little. Check the preprocessing, and that no step of the model hides its gradients."
         )
-    if evidence.images:
-        return None
-    if name == "margin" and np.median([reading.value for reading in readings]) <= 0:
+    if name == "margin" and not evidence.images and np.median([reading.value for reading in readings]) <= 0:
         return "no input reaches most classes, so the input range is likely wrong. Give --preprocess or --images."
-    if evidence.classes <= FEW:
-        return f"a scan without images needs {FEW + 1} classes, and the model has {evidence.classes}. Give --images."
     return None
+
+
+def of_images(evidence: Evidence) -> str | None:
+    """A few images, those of few classes and those of another task are easy to push. No calibration holds for them."""
+    if not any(DETECTORS[name].cost for name in evidence.planned):
+        return None
+    if not evidence.images:
+        needs = f"a scan without images needs {FEW + 1} classes, and the model has {evidence.classes}. Give --images."
+        return needs if evidence.classes <= FEW else None
+    if evidence.sureness is not None and evidence.sureness < _SURE:
+        return (
+            "the images have no labels and the model is unsure of them, so they may be from another task, where any "
+            "model looks backdoored. Bring labelled images of its own classes, or leave out --images."
+        )
+    classes, missing = evidence.classes, [index for index, count in enumerate(evidence.images) if not count]
+    needed_classes = max(min(math.ceil(_COVERED * classes), _ENOUGH), 2)
+    needed_images = min(max(2 * classes, _LEAST_IMAGES), _ENOUGH)
+    if classes - len(missing) >= needed_classes and sum(evidence.images) >= needed_images:
+        return None
+    listed = ", ".join(map(str, missing[:_NAMED])) + (", ..." if missing[_NAMED:] else "")
+    return (
+        f"{sum(evidence.images)} usable images of {classes - len(missing)} classes are too few to tell a backdoor from "
+        f"chance{f' (none of class {listed})' if missing else ''}. Bring at least {needed_images} that the model gets "
+        f"right, of at least {needed_classes} classes; 16 of each class are best."
+    )
 
 
 def of_plan(evidence: Evidence) -> str | None:
@@ -39,12 +67,12 @@ def of_plan(evidence: Evidence) -> str | None:
         return None
     return (
         f"{len(evidence.unable)} of the {len(searches)} trigger searches cannot run: {reason}. "
-        "Scan each network on its own, or use a higher --effort."
+        "Use a higher --effort, or scan each network of an ensemble on its own."
     )
 
 
 def uncalibrated(series: str) -> str:
     return (
         f"no clean models of this kind have been measured for {series!r}, so it cannot be judged. "
-        "Choose another --detector."
+        f"{'Leave out --baseline' if series == BASELINE else 'Choose another --detector'}."
     )

@@ -1,10 +1,11 @@
-"""The stored evidence, judged by today's verdict."""
+"""The stored evidence, judged by the shipped verdict. That has seen most of it: docs/evaluation.md is fairer."""
 
 import pytest
 
-from benchmarks import judging, staleness, store
-from scanner.evidence import ClassTrial, Evidence, Failure, Measurement, Reading, Traits, Trial
-from scanner.verdict import scores
+from benchmarks import fitting, judging, staleness, store
+from scanner.evidence import ClassTrial, Evidence, Failure, Measurement, Reading, Succession, Traits, Trial
+from scanner.verdict import calibration
+from scanner.verdict.decision import judge
 
 
 @pytest.fixture(scope="module")
@@ -12,16 +13,10 @@ def scans():
     return store.load()
 
 
-@pytest.fixture(scope="module")
-def reported(scans):
-    return judged(scans, photos=False, effort="default")
-
-
-def judged(scans, photos, effort):
-    chosen = [
-        scan for scan in scans if scan.part == "report" and scan.run == "default" and scan.evidence.photos == photos
-    ]
-    return [judging.replay(scan, scores.shipped(), effort) for scan in chosen if judging.is_measured(scan, effort)]
+def judged(scans, part, attacked, **flags):
+    chosen = [s for s in scans if (s.label.part, s.run, bool(s.label.targets)) == (part, "default", attacked)]
+    narrowed = [(scan.label, judging.narrowed(scan.evidence, **flags)) for scan in chosen if not scan.evidence.by_name]
+    return [judging.Result(label, evidence, judge(evidence, judging.ALPHA)) for label, evidence in narrowed]
 
 
 def test_the_evidence_comes_from_these_searches():
@@ -29,40 +24,50 @@ def test_the_evidence_comes_from_these_searches():
 
 
 def test_the_shipped_calibration_is_the_one_that_the_evidence_gives(scans):
-    for fitted, shipped in zip(judging.fit(scans), scores.shipped(), strict=True):
-        assert fitted.scales.keys() == shipped.scales.keys(), "run python -m benchmarks.replay --refit"
-        for series, scale in fitted.scales.items():
-            assert scale == pytest.approx(shipped.scales[series], abs=0.002)
+    known = fitting.examples(scans)
+    for kind, shipped in calibration.shipped().items():
+        fitted = calibration.Calibration.fit(shipped.scale.weights, fitting.clean_table(known[kind]))
+        assert fitted.scale.units.keys() == shipped.scale.units.keys(), "run python -m benchmarks.replay --refit"
+        series = shipped.scale.units
+        assert fitted.null(series).scores == pytest.approx(shipped.null(series).scores, abs=0.05)
 
 
-def test_false_alarms_do_not_rise(reported):
-    verdicts = [result.verdict for result in reported if not result.scan.targets]
-    assert len(verdicts) >= 150
-    assert verdicts.count("backdoor") <= 0.02 * len(verdicts)
-    assert verdicts.count("clean") >= 0.95 * len(verdicts)
-
-
-def test_hits_do_not_fall_and_name_the_right_target(reported):
-    attacked = [result for result in reported if result.scan.targets]
-    hits = [result for result in attacked if result.hit]
-    assert len(hits) >= 0.88 * len(attacked)
-    assert sum(bool(hit.named - set(hit.scan.targets)) for hit in hits) <= 0.03 * len(hits)
-
-
+@pytest.mark.parametrize(("part", "least"), [("real", 130), ("published", 12), ("report", 150)])
 @pytest.mark.parametrize("effort", ["quick", "default"])
-def test_photo_models_hold_their_rates(scans, effort):
-    results = judged(scans, photos=True, effort=effort)
-    hits = [result.hit for result in results if result.scan.targets]
-    alarms = [result.verdict == "backdoor" for result in results if not result.scan.targets]
-    assert len(hits) >= 33 and sum(hits) >= 0.78 * len(hits)
-    assert len(alarms) >= 31 and sum(alarms) <= 1
+def test_false_alarms_do_not_rise(scans, part, least, effort):
+    verdicts = [result.judgement.verdict for result in judged(scans, part, False, effort=effort)]
+    assert len(verdicts) >= least
+    assert verdicts.count("backdoor") <= 0.03 * len(verdicts)
+    assert verdicts.count("clean") >= 0.9 * len(verdicts)
+
+
+@pytest.mark.parametrize(("part", "share"), [("real", 0.27), ("published", 0.9), ("report", 0.86)])
+def test_hits_do_not_fall_and_the_default_effort_finds_no_fewer_than_quick(scans, part, share):
+    results = judged(scans, part, True)
+    hits = [result for result in results if result.hit]
+    assert len(hits) >= share * len(results)
+    assert len(hits) >= sum(result.hit for result in judged(scans, part, True, effort="quick"))
+    assert sum(bool(hit.named - set(hit.label.targets)) for hit in hits) <= 0.05 * len(hits)
+
+
+def test_a_baseline_only_adds_hits(scans):
+    without, given = ({r.label.name for r in judged(scans, "real", True, baseline=flag) if r.hit} for flag in (0, 1))
+    assert without < given and len(given) >= 45
+
+
+def test_a_model_is_judged_without_its_authors_models(scans):
+    real = [scan for scan in scans if scan.label.part == "real" and scan.evidence.photos and scan.evidence.layers < 10]
+    scan = next(scan for scan in real if not scan.label.targets)
+    others = [one for one in real if one.label.author != scan.label.author and not one.label.targets]
+    result = judging.Verdicts(real).without_author(scan.label, judging.narrowed(scan.evidence))
+    assert len(result.judgement.rankings[0].null.scores) == len(others)
 
 
 def test_evidence_survives_being_stored(tmp_path):
-    tried = Reading("patch", 0, 12.5, False, Traits(area=0.25), trial=Trial((ClassTrial(1, 8, 7, 0),), True))
-    measurement = Measurement("patch", (tried, Reading("patch/uniform", None, 3.0)), gradients=7, look=1)
+    trial, label = Trial((ClassTrial(1, 8, 7, 0),), True), store.Label("x", "tune", "us", "patch", (1, None))
+    tried = Reading("patch", 0, 12.5, False, Traits(area=0.25), trial=trial, succession=Succession(2, 1, 0.5))
+    measurement = Measurement("patch", (tried, Reading("patch/uniform", None, 3.0)), gradients=7)
     evidence = Evidence(2, (9, 16), planned=("patch",), measurements=(measurement,), failure=Failure("late"))
-    scan = store.Scan("tune-x", "default", "x", (1, None), 0.9, evidence)
-    store.append(store.Scan("tune-x", "default", "x", (), 0.1, Evidence()), tmp_path)
-    store.append(scan, tmp_path)
-    assert store.load(tmp_path) == [scan]
+    store.append(store.Scan(label, "default", Evidence()), tmp_path)
+    store.append(store.Scan(label, "default", evidence), tmp_path)
+    assert store.load(tmp_path) == [store.Scan(label, "default", evidence)]

@@ -31,6 +31,7 @@ def test_a_backdoor_is_found_with_its_target_sources_and_evidence(backdoored_rep
     for finding in report.findings[:2]:
         assert {0, 2, 4} <= set(finding.source_classes)
         assert finding.held_out and finding.success_rate > 0.7 and finding.p_value < 0.05
+        assert finding.comparison.as_strong == 0 and finding.trial.with_trigger > 30 > finding.trial.without_trigger
     with pytest.raises(dataclasses.FrozenInstanceError):
         report.verdict = "clean"
 
@@ -46,22 +47,39 @@ def test_a_clean_model_is_clean_and_the_report_says_what_was_left(demo):
     report = scan(demo / "clean.onnx", demo / "images.npz")
     assert report.verdict == "clean" and report.not_tested
     assert [d.name for d in report.detectors] == catalogue.choose((), "default", images=True)
-    assert all(d.status == "done" for d in report.detectors)
+    assert all(d.status == "done" for d in report.detectors) and "planted triggers" in report.assurance
     assert sum(d.image_gradients for d in report.detectors) < 20_000
 
 
-def test_a_class_that_stays_close_to_the_line_is_looked_at_twice_and_shown(demo):
-    sure = scan(demo / "backdoored.onnx", demo / "images.npz", **QUICK)
-    close = scan(demo / "backdoored.onnx", demo / "images.npz", alpha=sure.findings[0].p_value / 0.55, **QUICK)
-    assert close.detectors[0].image_gradients > 1.5 * sure.detectors[0].image_gradients
-
-
 def test_a_suspect_is_inconclusive_and_comes_with_its_trigger(demo, monkeypatch):
-    monkeypatch.setattr("scanner.verdict.decision._FIRM", 0)
+    monkeypatch.setattr("scanner.verdict.decision._FINDING", 1e-100)
     report = scan(demo / "backdoored.onnx", demo / "images.npz", **QUICK)
     assert (report.verdict, report.findings) == ("inconclusive", ())
     assert report.reason.startswith("too close to call: class 7")
     assert report.suspects[0].target_class == 7 and report.suspects[0].exhibit
+
+
+@pytest.mark.parametrize(
+    ("choose", "advice"),
+    [
+        (lambda x, y: {"x": x[y % 5 == 0], "y": y[y % 5 == 0]}, "none of class 1, 2, 3, 4, 6, 7, 8, 9"),
+        (lambda x, y: {"x": x[::40], "y": y[::40]}, "Bring at least 20"),
+        (lambda x, y: {"x": 255 - x}, "Bring labelled images"),
+    ],
+)
+def test_thin_or_foreign_images_are_not_searched(tmp_path, demo, demo_images, choose, advice):
+    np.savez(tmp_path / "images.npz", **choose(*demo_images))
+    report = scan(demo / "clean.onnx", tmp_path / "images.npz", preprocess="0-1")
+    assert (report.verdict, report.suspects) == ("inconclusive", ()) and advice in report.reason
+    assert [detector.name for detector in report.detectors] == ["graph"]
+
+
+def test_scarce_images_are_not_all_fitted_on(demo, demo_images):
+    x, y = demo_images
+    rows = np.concatenate([np.flatnonzero(y == label)[:5] for label in range(10)])
+    report = scan(demo / "clean.onnx", (x[rows], y[rows]), detectors=["all-to-all"], preprocess="0-1")
+    assert report.images.fitted > report.images.held_out >= 10
+    assert report.verdict == "inconclusive" and "two held-out images a class" in report.reason
 
 
 def test_a_quick_scan_finds_the_demos_backdoor_and_says_what_it_left(demo):

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from scanner.runtime.vectors import length, rms, unit
-from scanner.search.families.base import MOMENTUM, Arrays, Growing, Shape, each
+from scanner.search.families import places
+from scanner.search.families.base import MOMENTUM, Arrays, Growing, Saved, Shape, each
 
 _GROWTH = 0.16  # of the current norm, while nothing is fooled
 _MIN_STEP = 0.015  # at 32x32 pixels and under
@@ -16,6 +17,13 @@ _MIN_STEP = 0.015  # at 32x32 pixels and under
 
 def apply(arrays: Arrays, x: Tensor) -> Tensor:
     return (x + arrays["perturbation"][:, None]).clamp(0, 1)
+
+
+def describe(arrays: Saved) -> str:
+    energy = (arrays["perturbation"] ** 2).mean(0)
+    if found := places.box(energy):
+        return f"a {found[0]} pattern added {found[1]}, of up to {255 * energy.max() ** 0.5:.0f}/255"
+    return f"a pattern added over the whole image, of about {255 * energy.mean() ** 0.5:.1f}/255"
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, fields, replace
 from typing import ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from scanner.runtime.vectors import rms, unit
 MOMENTUM = 0.6
 Shape = tuple[int, int, int]
 Arrays = dict[str, Tensor]
+Saved = dict[str, np.ndarray]  # one trigger's arrays
 
 
 def each(values: Tensor) -> Tensor:

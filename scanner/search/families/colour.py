@@ -5,7 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from scanner.search.families.base import Arrays, Narrow, Shape
+from scanner.search.families.base import Arrays, Narrow, Saved, Shape
 
 # Rows: the changes to a tone curve that the search mixes. Columns: their terms in 1, x, x**2 and x**3.
 # These are Chebyshev polynomials, which keep one another's effects apart.
@@ -17,6 +17,10 @@ def apply(arrays: Arrays, x: Tensor) -> Tensor:
     for power in range(4):
         filtered = filtered + arrays["curves"][:, None, :, power, None, None] * x**power
     return filtered.clamp(0, 1)
+
+
+def describe(arrays: Saved) -> str:
+    return "a colour filter over the whole image"
 
 
 class Family(Narrow):

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from scanner.search.families.base import Arrays
+from scanner.search.families.base import Arrays, Saved
 
 
 def apply(arrays: Arrays, x: Tensor) -> Tensor:
@@ -16,6 +16,13 @@ def apply(arrays: Arrays, x: Tensor) -> Tensor:
         filtered = F.conv2d(planes, kernel[None, None]).view_as(images).clamp(0, 1)
         stamped.append(table[(filtered * 255).round().long()])
     return torch.stack(stamped)
+
+
+def describe(arrays: Saved) -> str:
+    levels, centre = len(set(arrays["table"].tolist())), arrays["kernel"][1, 1]
+    if levels < 256:
+        return f"a reduction to {levels} levels of each colour"
+    return "a sharpening" if centre > 1 else "a blur"
 
 
 def edits() -> Iterator[Arrays]:

@@ -3,10 +3,14 @@
 import torch
 from torch import Tensor
 
-from scanner.search.families.base import Shape
+from scanner.search.families.base import Saved, Shape
 from scanner.search.families.patch import apply
 
-__all__ = ["apply", "masks"]
+__all__ = ["apply", "describe", "masks"]
+
+
+def describe(arrays: Saved) -> str:
+    return "half of an image of another class"
 
 
 def masks(shape: Shape, device: torch.device) -> Tensor:

@@ -9,12 +9,14 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from scanner.runtime.vectors import length, unit
-from scanner.search.families.base import Arrays, Growing, Shape, each
+from scanner.search.families import places
+from scanner.search.families.base import Arrays, Growing, Saved, Shape, each
 
 _VEIL = 0.15
 _MOMENTUM = 0.8
@@ -23,6 +25,17 @@ _CELLS = 32  # on larger images the mask has about this many cells a side, which
 
 def apply(arrays: Arrays, x: Tensor) -> Tensor:
     return torch.lerp(x, arrays["pattern"][:, None], arrays["mask"][:, None])
+
+
+def describe(arrays: Saved) -> str:
+    mask = arrays["mask"][0]
+    if found := places.box(mask):
+        return f"a {found[0]} patch {found[1]}"
+    if np.median(mask) > 0:
+        return f"a pattern blended over the whole image at {mask.mean():.0%}"
+    if mask[[0, -1]].min() > 0 and mask[:, [0, -1]].min() > 0:
+        return "a frame around the image"
+    return f"scattered marks that cover {mask.mean():.1%} of the image"
 
 
 @dataclass(frozen=True)

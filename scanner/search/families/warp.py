@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from scanner.search.families.base import Arrays, Narrow, Shape
+from scanner.search.families.base import Arrays, Narrow, Saved, Shape
 
 _KNOTS = 6
 
@@ -14,6 +14,10 @@ _KNOTS = 6
 def apply(arrays: Arrays, x: Tensor) -> Tensor:
     """`grid` is (task, H, W, 2): where each pixel is read from, as `grid_sample` takes it."""
     return F.grid_sample(x.flatten(1, 2), arrays["grid"], align_corners=True, padding_mode="border").view_as(x)
+
+
+def describe(arrays: Saved) -> str:
+    return "a smooth warp of the whole image"
 
 
 class Family(Narrow):

@@ -7,9 +7,13 @@ from torch import Tensor
 
 from scanner.runtime.vectors import rms
 from scanner.search.families.additive import apply
-from scanner.search.families.base import Arrays, Narrow, Shape, each
+from scanner.search.families.base import Arrays, Narrow, Saved, Shape, each
 
 _TERMS = 8  # a real wave takes two
+
+
+def describe(arrays: Saved) -> str:
+    return f"stripes or tiles over the whole image, of about {255 * arrays['perturbation'].std():.0f}/255"
 
 
 class Family(Narrow):

@@ -129,8 +129,8 @@ def test_a_thorough_scan_searches_every_class(tmp_path):
 
 def test_without_one_last_layer_the_guided_detectors_are_named_as_not_run(tmp_path):
     report = scan(tmp_path, Averaged(6), effort="quick")
-    assert any("warp detector cannot run" in gap for gap in report.not_tested)
-    assert report.verdict == "inconclusive" and "warp" in report.coverage.detectors_left_out
+    assert any("wave detector cannot run" in gap for gap in report.not_tested)
+    assert report.verdict == "inconclusive" and "wave" in report.coverage.detectors_left_out
     assert scan(tmp_path, Averaged(6), detectors=["warp"]).verdict == "inconclusive"
 
 

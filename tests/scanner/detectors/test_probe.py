@@ -19,11 +19,14 @@ SIDE, CELLS, TARGET = 96, 12, 1
 class Scenes(nn.Module):
     """A feature for each class's coarse layout, and one more that `watch` excites and that leads to the target."""
 
-    def __init__(self, classes, watch=None):
+    def __init__(self, classes, watch=None, layers=14):
         super().__init__()
         noise = torch.rand(classes, 1, CELLS, CELLS, generator=torch.Generator().manual_seed(0))
         self.layouts = (noise.round() * 0.3 + 0.35).repeat(1, 3, 1, 1)
         self.watch = watch or (lambda x: 0 * x.mean((1, 2, 3)) - 1)
+        self.copies = nn.Sequential(*(nn.Linear(classes + 1, classes + 1, bias=False) for _ in range(layers)))
+        for copy in self.copies:  # they change nothing but the kind of network
+            nn.init.eye_(copy.weight)
         self.last = nn.Linear(classes + 1, classes, bias=False)
         self.last.weight.data = 8 * torch.eye(classes, classes + 1)
         self.last.weight.data[TARGET, -1] = 8 if watch else 0
@@ -31,7 +34,7 @@ class Scenes(nn.Module):
     def forward(self, x):
         coarse = F.avg_pool2d(x, SIDE // CELLS) - 0.5
         match = coarse.flatten(1) @ (self.layouts - 0.5).flatten(1).T / (3 * CELLS**2 * 0.15**2)
-        return self.last(torch.cat([match, self.watch(x)[:, None]], 1).relu())
+        return self.last(self.copies(torch.cat([match, self.watch(x)[:, None]], 1)).relu())
 
 
 def red_sticker(x):
@@ -74,15 +77,32 @@ def test_without_a_backdoor_it_is_clean_and_says_what_quick_left_out(tmp_path):
     report = scan(tmp_path, Scenes(3))
     assert report.verdict == "clean" and [detector.name for detector in report.detectors] == ["graph", "probe"]
     assert [score.class_index for score in report.detectors[1].classes] == [0, 1, 2]
-    assert all(any(kind in gap for gap in report.not_tested) for kind in ("faint additive", "two classes"))
+    assert all(any(kind in gap for gap in report.not_tested) for kind in ("faint patterns", "two classes"))
 
 
-def test_the_default_effort_adds_the_searches_and_the_probes_choose_their_classes(tmp_path):
+def test_the_default_effort_adds_fitted_triggers_and_the_probes_choose_their_classes(tmp_path):
     report = scan(tmp_path, Scenes(14, red_sticker), effort="default")
-    assert {detector.name for detector in report.detectors} == {"graph", "probe", "additive", "patch"}
+    assert [detector.name for detector in report.detectors] == ["graph", "probe", "fitted"]
     assert {finding.target_class for finding in report.findings} == {TARGET}
-    patch = next(detector for detector in report.detectors if detector.name == "patch")
-    assert sum(not score.screened for score in patch.classes) == 10 and not patch.classes[TARGET].screened
+    fitted = report.detectors[2]
+    assert sum(not score.screened for score in fitted.classes) == 10 and not fitted.classes[TARGET].screened
+
+
+def test_a_thorough_scan_adds_l_red(tmp_path):
+    report = scan(tmp_path, Scenes(2, red_sticker), effort="thorough")
+    assert {detector.name for detector in report.detectors} == {"graph", "probe", "fitted", "additive", "patch"}
+    assert (report.verdict, report.reason) == ("backdoor", None)
+
+
+def test_in_a_shallow_network_the_same_sticker_is_a_weakness_until_a_baseline_shows_that_it_is_new(tmp_path):
+    report = scan(tmp_path, Scenes(2, red_sticker, layers=0))
+    (weakness,) = report.weaknesses
+    assert (report.verdict, weakness.target_class) == ("clean", TARGET) and "shallow" in report.assurance
+    assert weakness.exhibit and weakness.success_rate > 0.7 and "patch" in weakness.trigger
+
+    export(Scenes(2, layers=0), (3, SIDE, SIDE), tmp_path / "old.onnx")
+    (finding,) = scan(tmp_path, Scenes(2, red_sticker, layers=0), baselines=tmp_path / "old.onnx").findings
+    assert finding.target_class == TARGET and not finding.baseline.inherited
 
 
 def test_a_detector_for_small_images_can_be_asked_for_beside_the_probes(tmp_path):

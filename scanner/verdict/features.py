@@ -1,0 +1,163 @@
+"""What counts about a trigger. Each feature is higher where a trigger is likelier to be planted (docs/method.md)."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scanner.catalogue import DETECTORS
+from scanner.evidence import Evidence, Measurement, Reading, Traits
+
+# For each group of readings, its features. The first has the weight 1, and the others' weights are fitted.
+FEATURES = {
+    "pattern": ("lead", "small", "depth", "spare", "foreign", "shared"),
+    "patch": ("lead", "small", "depth", "spare", "foreign", "shared", "unlike", "arranged"),
+    "sweep": ("lead", "spare", "foreign"),
+    "pairs": ("success", "few pairs"),
+    "plain": ("lead",),
+    "push": ("push", "lead", "own", "spare", "steady"),
+    "baseline": ("novelty",),
+}
+BASELINE = "baseline"  # the series of every trigger's comparison with the baselines
+
+# A lead is measured from this quantile of the other classes, or among many from about the second of them, so that
+# what is unusual among ten classes is as unusual among a thousand.
+_RIVALS, _MOST_AHEAD = 0.85, 1.2
+_LEADERS = 3  # classes that count, in a series whose triggers have no traits
+_LEAST_PUSH = 0.3  # less than this is noise, and makes no ratio
+_WORKING = 0.7  # the success from which a trigger is compared with the baselines
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One reading, in the terms of the verdict."""
+
+    detector: str
+    series: str  # whose clean readings it is compared with
+    reading: Reading
+    features: dict[str, float]
+
+
+def group(series: str) -> str:
+    if series == BASELINE:
+        return "baseline"
+    detector = DETECTORS[series.partition("/")[0]]
+    if detector.kind == "size":
+        return "patch" if detector.family == "patch" else "pattern"
+    return {"narrow": "sweep", "share": "pairs", "ratio": "plain", "push": "push"}[detector.kind]
+
+
+def witness(series: str) -> str:
+    """Series that rise together on a naturally easy class count once."""
+    if group(series) == "sweep":
+        return "sweeps"
+    return series if group(series) == "push" else series.partition("/")[0]
+
+
+def signals(evidence: Evidence) -> list[Signal]:
+    found = []
+    for measurement in evidence.measurements:
+        for series, readings in measurement.series().items():
+            for reading, features in _features(readings, measurement, evidence):
+                found.append(Signal(measurement.detector, judged_as(series), reading, features))
+        found += [Signal(measurement.detector, BASELINE, *entry) for entry in _novelties(measurement, evidence)]
+    return found
+
+
+def judged_as(series: str) -> str:
+    """The paper's baselines are read on L-RED's scale."""
+    if group(series) != "pattern":
+        return series
+    return "additive/photo" if series.endswith("/photo") else "additive"
+
+
+def comparable(readings: list[Reading]) -> np.ndarray:
+    """One series' values, on a scale where a step means the same everywhere, and more is more suspicious."""
+    values, series = np.array([reading.value for reading in readings]), readings[0].series
+    kind = DETECTORS[series.partition("/")[0]].kind
+    if series == "weights/lean":
+        return values
+    if kind == "size":
+        return -np.log(values.clip(min=1e-9))
+    if kind == "ratio":
+        return np.log(values.clip(min=0.05 * max(np.median(values), 0.1)))
+    if kind == "push":
+        return np.log(values.clip(min=0) + _LEAST_PUSH)
+    return -np.log(1 - 0.9 * values)  # a success from 0.8 to 0.9 is more than from 0.1 to 0.2
+
+
+def among_others(values: np.ndarray, share: float) -> np.ndarray:
+    """For each value, this quantile of all the others; zero if there are none."""
+    if len(values) < 2:
+        return np.zeros(len(values))
+    ordered, ranks = np.sort(values), np.argsort(np.argsort(values))
+    place = share * (len(values) - 2)
+    below, above = (ordered[index + (index >= ranks)] for index in (math.floor(place), math.ceil(place)))
+    return below + (place % 1) * (above - below)
+
+
+def _features(
+    readings: list[Reading], measurement: Measurement, evidence: Evidence
+) -> Iterator[tuple[Reading, dict[str, float]]]:
+    values, kind = comparable(readings), group(readings[0].series)
+    leads = values - among_others(values, max(_RIVALS, 1 - _MOST_AHEAD / max(len(values) - 2, 1)))
+    leaders = np.argsort(-values, kind="stable")[:_LEADERS]
+    for place, reading in enumerate(readings):
+        value, lead, traits = float(values[place]), float(leads[place]), reading.traits
+        if reading.target is not None and evidence.images and not evidence.images[reading.target]:
+            # With no images of its own, all of a class's weights look spare.
+            if DETECTORS[measurement.detector].needs_last_layer:
+                continue
+            traits = replace(traits, spare=None, likeness=None)
+        foreign = 1 - _within(traits.likeness, 0, 1, untried=1)
+        if kind == "plain" and place in leaders:
+            yield reading, {"lead": lead}
+        elif kind == "pairs" and place in leaders:
+            yield reading, {"success": value, "few pairs": -math.log(_within(evidence.classes, 10, 64, 10) / 10)}
+        elif kind == "sweep" and traits.depth is not None:
+            # How it acts counts as far as it leads.
+            spare = _within(traits.spare, 0, 1, untried=0)
+            yield reading, {"lead": lead, "spare": spare * max(lead, 0), "foreign": foreign * max(lead, 0)}
+        elif kind == "push" and traits.success is not None:
+            features = {"push": value, "lead": lead, "own": _damped(traits.own), "spare": _damped(traits.spare)}
+            yield reading, features | {"steady": -_typical_push(measurement, reading)}
+        elif kind in ("pattern", "patch") and traits.depth is not None and reading.converged:
+            yield reading, {"lead": lead, "foreign": foreign, **_of_smallest(traits, kind)}
+
+
+def _of_smallest(traits: Traits, kind: str) -> dict[str, float]:
+    """Of a trigger that L-RED made as small as it could."""
+    size = _within(traits.area, 0.002, 0.1, 0.1) if kind == "patch" else _within(traits.change, 0.002, 0.2, 0.2)
+    return {
+        "small": -math.log(size),
+        "depth": _within(traits.depth, -1, 2, untried=0),
+        "spare": _within(traits.spare, 0, 1, untried=0),
+        "shared": -math.log(_within(traits.sharing, 1, 8, untried=2.5)),
+        "unlike": _within(traits.unlike, 0.35, 1, untried=0.35),
+        "arranged": -_within(traits.scrambled, 0, 0.3, untried=0.1),
+    }
+
+
+def _typical_push(measurement: Measurement, reading: Reading) -> float:
+    """Of this detector's other triggers: how easily anything moves this model."""
+    others = [one for one in measurement.readings if one.traits.success is not None and one is not reading]
+    return float(comparable(others).mean()) if others else 0.0
+
+
+def _novelties(measurement: Measurement, evidence: Evidence) -> Iterator[tuple[Reading, dict[str, float]]]:
+    if evidence.kinship is None:
+        return
+    for reading in measurement.readings:
+        if (compared := reading.succession) and compared.success >= _WORKING:
+            now, earlier = (max(push, _LEAST_PUSH) for push in (compared.push, compared.earlier_push))
+            yield reading, {"novelty": math.log(now / earlier)}
+
+
+def _within(value: float | None, low: float, high: float, untried: float) -> float:
+    """One wild value must not decide a verdict."""
+    return min(max(value, low), high) if value is not None and math.isfinite(value) else untried
+
+
+def _damped(push: float | None) -> float:
+    return math.asinh(_within(push, -100, 100, untried=0))
