@@ -32,7 +32,7 @@ def outcome(case: Any) -> tuple[str, str]:
     node = case.model.graph.node[0]
     try:
         checked = graph.from_proto(case.model, Path())
-        given = {spec.name: _tensor(value) for spec, value in zip(checked.inputs, inputs, strict=True)}
+        given = {spec.name: _tensor(value) for spec, value in zip(case.model.graph.input, inputs, strict=True)}
         variable = next(iter(given), None) if node.op_type not in ("Range", "ConstantOfShape") else None
         example = given.pop(variable) if variable else torch.zeros(1)
         program, failures = lower(
