@@ -70,9 +70,11 @@ def measure(prepared: Prepared, settings: Settings, judged: Judge) -> Evidence:
     if subject is None:
         return Evidence(planned=tuple(_planned(settings)), failure=_stopped(failure))
     labelled = bool(prepared.report.images and prepared.report.images.labelled)
-    gathering = Gathering(subject, _planned(settings, subject.photos), labelled)
+    gathering = Gathering(subject, _planned(settings, subject.photos))
     try:
         gathering.read_graph()
+        if not labelled:
+            gathering.weigh_unlabelled_images()
         if failure is None and judged(gathering.evidence).worth_searching:
             gathering.search()
     except Exception as error:

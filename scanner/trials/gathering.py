@@ -18,14 +18,13 @@ _ASKED = 80  # images, for how sure the model is of them
 
 
 class Gathering:
-    def __init__(self, subject: Subject, planned: Sequence[str], labelled: bool) -> None:
+    def __init__(self, subject: Subject, planned: Sequence[str]) -> None:
         labels = [images.y for images in (subject.fit, subject.held_out) if images]
         counts = np.bincount(np.concatenate(labels), minlength=subject.model.classes).tolist() if labels else []
         self._subject = subject
         self.evidence = Evidence(
             classes=subject.model.classes,
             images=tuple(counts),
-            sureness=None if labelled else _sureness(subject),
             photos=subject.photos,
             layers=subject.wiring.layers,
             planned=tuple(planned),
@@ -34,6 +33,9 @@ class Gathering:
 
     def read_graph(self) -> None:
         self._run([name for name in self.evidence.planned if not DETECTORS[name].cost], [])
+
+    def weigh_unlabelled_images(self) -> None:
+        self.evidence = replace(self.evidence, sureness=_sureness(self._subject))
 
     def search(self) -> None:
         names = [name for name in self.evidence.planned if DETECTORS[name].cost]

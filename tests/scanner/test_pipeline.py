@@ -137,6 +137,17 @@ def test_a_fault_of_ours_is_an_error(demo, monkeypatch):
     assert report.exit_code == 2 and "internal fault" in report.models[0].reason
 
 
+def test_running_out_of_time_over_unlabelled_images_is_inconclusive(tmp_path, demo, demo_images, monkeypatch):
+    def late(subject):
+        subject.model.clock._start -= 10**6
+        subject.model.clock.tick()
+
+    monkeypatch.setattr("scanner.trials.gathering._sureness", late)
+    np.savez(tmp_path / "images.npz", x=demo_images[0])
+    report = scan(demo / "clean.onnx", tmp_path / "images.npz", timeout=10**5, **QUICK)
+    assert (report.verdict, report.timed_out) == ("inconclusive", True)
+
+
 def test_a_failure_while_triggers_are_tried_keeps_the_findings(demo, monkeypatch):
     monkeypatch.setattr("scanner.trials.confirmation.Trials.run", lambda *_: 1 / 0)
     report = scan(demo / "backdoored.onnx", demo / "images.npz", **QUICK)
