@@ -62,11 +62,13 @@ def rate_rows(paths: list[Path]) -> list[list[str]]:
         for path in paths:
             run = Workloads(path, torch.device("cpu"))
             twice = run.gradients_on_two_threads, partial(run.gradients_side_by_side, pool)
-            rates = best_rates(run.gradients, run.plain_gradients, run.forwards, *twice, *run.onnxruntime())
-            gradients, plain, forwards, shared, apart, *reference = rates
+            gradients, *reference = best_rates(run.gradients, *run.onnxruntime(), rounds=10)
+            alone, plain, forwards, shared, apart = best_rates(
+                run.gradients, run.plain_gradients, run.forwards, *twice, rounds=2
+            )
             shares.append([2 * gradients / max(reference), 2 * plain / max(reference), forwards / max(reference)])
             name = path.parent.name if path.stem == "model" else path.stem
-            gains = f"{shared / gradients:.2f}x", f"{apart / gradients:.2f}x"
+            gains = f"{shared / alone:.2f}x", f"{apart / alone:.2f}x"
             rows.append([name, f"{gradients:.0f}", *(f"{share:.0%}" for share in shares[-1]), *gains])
     for name, summary in (("Lowest", min), ("Median", statistics.median)):
         rows.append([name, "", *(f"{summary(column):.0%}" for column in zip(*shares, strict=True)), "", ""])

@@ -18,7 +18,7 @@ from scanner.runtime.model import Model, log_probability
 from scanner.subject.preprocess.adapter import Adapter
 
 Work = Callable[[], int]  # does some, and returns the number of images
-_ROUNDS, _SECONDS = 3, 0.15
+_SECONDS = 0.1  # at least, for one round of one workload
 
 
 class Workloads:
@@ -72,12 +72,12 @@ class Workloads:
         return sum(future.result() for future in [pool.submit(self.gradients) for _ in range(2)])
 
 
-def best_rates(*works: Work) -> list[float]:
+def best_rates(*works: Work, rounds: int = 8) -> list[float]:
     """They take turns, so that a busy moment on the host falls on all of them, and each keeps its best round."""
     for work in works:
         work()
-    rounds = [[_rate(work) for work in works] for _ in range(_ROUNDS)]
-    return [max(rates) for rates in zip(*rounds, strict=True)]
+    timed = [[_rate(work) for work in works] for _ in range(rounds)]
+    return [max(rates) for rates in zip(*timed, strict=True)]
 
 
 def _rate(work: Work) -> float:

@@ -21,6 +21,7 @@ def optimise(program: Program) -> Program:
         fold_into_conv,
         pool_first,
         fold_into_conv,
+        fold_into_next_conv,
         fold_batch_norm,
         faster_activations,
         channels_last,
@@ -113,7 +114,7 @@ def _since_conv(pool: Step, program: Program) -> tuple[list[Step], Tensor | None
     between, signs = list[Step](), torch.ones(program.shapes[pool.inputs[0]][1])
     step = program.only_source(pool)
     while step and not is_plain(step, "Conv"):
-        if affine := _per_channel(step, program):
+        if affine := per_channel(step, program):
             signs = torch.where(affine[0] < 0, -signs, signs)
         elif not _rises(step, program):
             return [], None
@@ -139,7 +140,7 @@ def fold_into_conv(program: Program) -> Program:
         if step.op == "Conv" and all(name in constants for name in step.inputs[1:]):
             convs[step.outputs[0]] = len(steps)
             step = _absorb_padding(step, program)
-        elif source in convs and program.uses[source] == 1 and (affine := _per_channel(step, program)):
+        elif source in convs and program.uses[source] == 1 and (affine := per_channel(step, program)):
             index, (gain, shift) = convs[source], affine
             weight, *bias = (constants[name] for name in steps[index].inputs[1:])
             names = program.unused_name(f"{source}/weight"), program.unused_name(f"{source}/bias")
@@ -152,10 +153,35 @@ def fold_into_conv(program: Program) -> Program:
     return replace(program, steps=tuple(steps), constants=constants)
 
 
-def _per_channel(step: Step, program: Program) -> tuple[Tensor, Tensor] | None:
+def fold_into_next_conv(program: Program) -> Program:
+    """Fold per-channel scaling and shifting into the convolution after it, unless that adds padding to the result."""
+    constants, steps = dict(program.constants), []
+    for step in program.steps:
+        while _takes_affine(step, constants) and (before := program.only_source(step)):
+            if not (affine := per_channel(before, program)):
+                break
+            gain, shift = (value.reshape(-1, 1, 1) for value in affine)
+            weight, *bias = (constants[name] for name in step.inputs[1:])
+            names = [program.unused_name(f"{before.outputs[0]}/next {what}") for what in ("weight", "bias")]
+            constants[names[0]] = weight * gain
+            constants[names[1]] = (weight * shift).sum((1, 2, 3)) + (bias[0] if bias else 0)
+            step = replace(step, inputs=(before.inputs[0], *names))
+        steps.append(step)
+    return replace(program, steps=tuple(steps), constants=constants)
+
+
+def _takes_affine(step: Step, constants: dict[str, Tensor]) -> bool:
+    if not is_plain(step, "Conv") or not all(name in constants for name in step.inputs[1:]):
+        return False
+    padded = any(step.attributes.get("pads", [])) or step.attributes.get("auto_pad", "").startswith("SAME")
+    return not padded and step.attributes.get("group", 1) == 1 and constants[step.inputs[1]].ndim == 4
+
+
+def per_channel(step: Step, program: Program) -> tuple[Tensor, Tensor] | None:
     """The gain and shift of a step that is one of each for every channel."""
     others = step.inputs[1:]
-    if not is_plain(step, *_AFFINE) or not all(name in program.constants for name in others):
+    affine = is_plain(step, *_AFFINE) or step.function is _scale_and_shift
+    if not affine or not all(name in program.constants for name in others):
         return None
     shape = program.shapes[step.inputs[0]]
     probe = (1, shape[1], *[1] * (len(shape) - 2))
@@ -184,7 +210,7 @@ def fold_batch_norm(program: Program) -> Program:
     """Work out the gain and shift of the remaining BatchNormalization nodes once, not on every call."""
     constants, steps = dict(program.constants), []
     for step in program.steps:
-        if step.op == "BatchNormalization" and (affine := _per_channel(step, program)):
+        if step.op == "BatchNormalization" and (affine := per_channel(step, program)):
             names = program.unused_name(f"{step.outputs[0]}/gain"), program.unused_name(f"{step.outputs[0]}/shift")
             ones = [1] * (len(program.shapes[step.inputs[0]]) - 2)
             constants.update({name: value.reshape(-1, *ones) for name, value in zip(names, affine, strict=True)})

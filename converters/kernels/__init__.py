@@ -4,8 +4,7 @@ They run inside `allowed()`, once they have given the plain program's values and
 The values are always float32, so a check of them against the file holds for all that a search sees.
 """
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 
 from converters.kernels.fusion import fuse
+from converters.kernels.stages import Staged
 from converters.program import Program
 
 _ALLOWED = ContextVar("kernels allowed", default=False)
@@ -22,7 +22,6 @@ _CHECKED = 2  # images
 # The errors allowed: in the values as a share of the largest, and in the gradient as a share of its length.
 _TOLERANCE = 2e-4, 0.05  # a rounding error can flip a ReLU, or pick another of two equal maxima
 _QUANTISED_TOLERANCE = 0.15, 0.25  # or move a value by a whole level, which moves many more in the next layer
-_TENSOR_BYTES = 30 << 20  # glibc reuses blocks of up to 32 MB, and fetches fresh pages for each larger one
 
 
 @contextmanager
@@ -41,10 +40,8 @@ class Accelerator:
 
     def __init__(self, plain: Program) -> None:
         self._plain, self._tried = plain, False
-        self.fused: Program | None = None
+        self.fused: Staged | None = None
         self._group = plain.shapes[plain.input][0]
-        largest = max(math.prod(plain.shapes.get(name, ())) for name in (plain.input, *plain.producers))
-        self._at_once = self._group * max(_TENSOR_BYTES // (4 * largest), 1)
 
     def __reduce__(self) -> tuple[type, tuple[Program]]:
         """Packed weights cannot be copied, so a copy starts again."""
@@ -56,23 +53,21 @@ class Accelerator:
         if not self._tried:
             self._tried = True
             check = partial(_checked, self._plain, x[: max(self._group, _CHECKED)])
-            self.fused = (check(bfloat16=True) if _BFLOAT16.get() else None) or check(bfloat16=False)
+            self.fused = (check(torch.bfloat16) if _BFLOAT16.get() else None) or check(torch.float32)
         return self.fused is not None
 
     def run(self, x: Tensor) -> Tensor:
         assert self.fused
-        if len(x) <= self._at_once:
-            return self.fused.run(x)[0]
-        size = self._group * math.ceil(len(x) / self._group / math.ceil(len(x) / self._at_once))
-        return torch.cat([self.fused.run(part)[0] for part in x.split(size)])
+        return self.fused(x)
 
 
-def _checked(plain: Program, x: Tensor, bfloat16: bool) -> Program | None:
+def _checked(plain: Program, x: Tensor, dtype: torch.dtype) -> Staged | None:
     try:
-        fused = fuse(plain, bfloat16)
-        (values, gradient), (plain_values, plain_gradient) = (_with_gradient(each, x) for each in (fused, plain))
+        fused = Staged(fuse(plain, dtype))
+        values, gradient = _with_gradient(fused, x)
+        plain_values, plain_gradient = _with_gradient(lambda x: plain.run(x)[0], x)
         with torch.no_grad():
-            both = torch.stack([values, fused.run(x)[0]])  # without a gradient, other kernels run
+            both = torch.stack([values, fused(x)])  # without a gradient, other kernels run
     except Exception:  # these operators are private to torch: a build may lack one, or a release change it
         return None
     quantised = any(step.op == "RoundTo" or "QuantizeLinear" in step.op for step in plain.steps)
@@ -83,8 +78,8 @@ def _checked(plain: Program, x: Tensor, bfloat16: bool) -> Program | None:
 
 
 @torch.enable_grad()
-def _with_gradient(program: Program, x: Tensor) -> tuple[Tensor, Tensor]:
+def _with_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     x = x.detach().requires_grad_()
-    y = program.run(x)[0]
+    y = function(x)
     direction = torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
     return y.detach(), torch.autograd.grad(y, x, direction)[0]

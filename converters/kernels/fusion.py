@@ -4,15 +4,16 @@ import math
 from dataclasses import replace
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from converters import limits
-from converters.kernels.layer import Activation, Layer, LinearMap
+from converters.kernels.activations import NONE, Activation, activation
+from converters.kernels.layer import Layer, LinearMap
+from converters.kernels.links import link
 from converters.kernels.pooled import PooledConvolution
 from converters.kernels.pooling import MaxPool
 from converters.kernels.products import LANES, THIN, Axis, Convolution, Dense
-from converters.kernels.rounding import round_to
+from converters.kernels.tape import Kernel
 from converters.ops.windows import Window, window
 from converters.passes import is_plain
 from converters.program import Program, Step
@@ -21,31 +22,42 @@ _LARGEST_WINDOW = 32  # along one side, for a kernel, a stride or padding
 _SMALLEST_DENSE = 1 << 18  # multiplications for one batch, below which the call costs more than it saves
 
 
-def fuse(program: Program, bfloat16: bool = False) -> Program:
-    """`program` has been through `passes.optimise`. `bfloat16` is for the gradients of its larger products."""
+def fuse(program: Program, dtype: torch.dtype = torch.float32) -> Program:
+    """`program` has been through `passes.optimise`. `dtype` is for gradients, which `tape.taped` lets kernels give."""
     steps: list[Step] = []
-    layers: dict[str, int] = {}  # output name -> index in steps, of the layers that have no activation yet
+    made: dict[str, int] = {}  # output name -> index in steps, of the kernels
     room = limits.ELEMENTS  # for packed weights, which a file can multiply by sharing one tensor among many steps
     for step in program.steps:
-        source = step.inputs[0]
-        if source in layers and program.uses[source] == 1 and (activation := _activation(step)):
-            before = steps[layers[source]]
-            assert isinstance(before.function, Layer)
-            layer = Layer(before.function.linear, activation, _owns_gradient(step.outputs[0], program))
-            steps[layers[source]] = replace(before, function=layer, outputs=step.outputs)
-            continue
-        if 0 < (size := _packed_size(step, program)) <= room and (linear := _linear_map(step, program, bfloat16)):
+        kernel: Kernel | None = None
+        if 0 < (size := _packed_size(step, program)) <= room and (linear := _linear_map(step, program, dtype)):
             room -= size
-            layers[step.outputs[0]] = len(steps)
-            step = replace(step, function=Layer(linear), inputs=(source,), attributes={})
-        elif is_plain(step, "MaxPool") and (pool := _max_pool(step, program)):
-            step = replace(step, function=pool, attributes={})
-            if source in layers and program.uses[source] == 1 and (both := _pooled(steps[layers[source]], pool)):
-                step = replace(step, function=both, inputs=steps[layers[source]].inputs)
-        elif step.op == "RoundTo":
-            step = replace(step, function=round_to)
+            kernel = Layer(linear)
+        elif is_plain(step, "MaxPool"):
+            kernel = _max_pool(step, program)
+        elif step.op == "RoundTo" or any(name in made for name in step.inputs):  # so it works on float32
+            kernel = activation(step, dtype) or link(step, program, dtype)
+        if kernel:
+            inputs = tuple(name for name in step.inputs if name in program.shapes)
+            if inputs[0] in made and program.uses[inputs[0]] == 1:
+                before = steps[made[inputs[0]]]
+                if both := _joined(before.function, kernel):
+                    kernel, inputs = both, before.inputs
+            made[step.outputs[0]] = len(steps)
+            step = replace(step, function=kernel, inputs=inputs, attributes={})
         steps.append(step)
     return replace(program, steps=tuple(steps)).computing(program.outputs)
+
+
+def _joined(first: object, second: Kernel) -> Kernel | None:
+    """One kernel that does the work of the two."""
+    if not isinstance(first, Layer) or first.activation:
+        return None
+    if isinstance(second, Activation) and second.fused is not NONE:
+        return Layer(first.linear, second)
+    if isinstance(second, MaxPool) and isinstance(first.linear, Convolution):
+        both = PooledConvolution(first.linear, second)
+        return both if both.pays else None
+    return None
 
 
 def _packed_size(step: Step, program: Program) -> int:
@@ -58,23 +70,23 @@ def _packed_size(step: Step, program: Program) -> int:
     return math.prod(length + LANES for length in shape[:2]) * math.prod(side + THIN * thin for side in shape[2:])
 
 
-def _linear_map(step: Step, program: Program, bfloat16: bool) -> LinearMap | None:
+def _linear_map(step: Step, program: Program, dtype: torch.dtype) -> LinearMap | None:
     weight, *rest = (program.constants[name] for name in step.inputs[1:])
     bias = rest[0].contiguous() if rest else None
-    return (_convolution if step.op == "Conv" else _dense)(step, program, weight, bias, bfloat16)
+    return (_convolution if step.op == "Conv" else _dense)(step, program, weight, bias, dtype)
 
 
 def _convolution(
-    step: Step, program: Program, weight: Tensor, bias: Tensor | None, bfloat16: bool
+    step: Step, program: Program, weight: Tensor, bias: Tensor | None, dtype: torch.dtype
 ) -> Convolution | None:
     kernel = list(weight.shape[2:])
     if not (w := _plain_window(step, program, kernel)):
         return None
     sides = zip(program.shapes[step.inputs[0]][2:], kernel, w.strides, w.before, w.after, strict=True)
-    return Convolution(weight, bias, [Axis(*side) for side in sides], step.attributes.get("group", 1), bfloat16)
+    return Convolution(weight, bias, [Axis(*side) for side in sides], step.attributes.get("group", 1), dtype)
 
 
-def _dense(step: Step, program: Program, weight: Tensor, bias: Tensor | None, bfloat16: bool) -> Dense | None:
+def _dense(step: Step, program: Program, weight: Tensor, bias: Tensor | None, dtype: torch.dtype) -> Dense | None:
     shape, attributes = program.shapes[step.inputs[0]], step.attributes
     scaled = attributes.get("alpha", 1) != 1 or attributes.get("beta", 1) != 1
     if weight.ndim != 2 or scaled or attributes.get("transA"):
@@ -82,21 +94,13 @@ def _dense(step: Step, program: Program, weight: Tensor, bias: Tensor | None, bf
     matrix = weight.T if attributes.get("transB") else weight
     if math.prod(shape) * matrix.shape[1] < _SMALLEST_DENSE or (bias is not None and bias.shape != matrix.shape[1:]):
         return None
-    return Dense(matrix, bias, bfloat16)
+    return Dense(matrix, bias, dtype)
 
 
 def _max_pool(step: Step, program: Program) -> MaxPool | None:
     kernel = step.attributes["kernel_shape"]
     w = _plain_window(step, program, kernel)
     return MaxPool(kernel, w.strides) if w and not any(w.before + w.after + w.overhang) else None
-
-
-def _pooled(before: Step, pool: MaxPool) -> PooledConvolution | None:
-    assert isinstance(before.function, Layer)
-    convolution = before.function.linear
-    if isinstance(convolution, Convolution) and (both := PooledConvolution(convolution, pool)).pays:
-        return both
-    return None
 
 
 def _plain_window(step: Step, program: Program, kernel: list[int]) -> Window | None:
@@ -106,25 +110,3 @@ def _plain_window(step: Step, program: Program, kernel: list[int]) -> Window | N
     w = window(x, kernel, 1, **{name: step.attributes[name] for name in names})
     usual = all(0 <= length <= _LARGEST_WINDOW for length in kernel + w.strides + w.before + w.after)
     return w if usual and w.dilations == [1, 1] else None
-
-
-def _activation(step: Step) -> Activation | None:
-    if step.op == "Relu":
-        return Activation("relu")
-    if step.function is F.hardtanh:
-        return Activation("hardtanh", (step.attributes["min_val"], step.attributes["max_val"]))
-    if is_plain(step, "LeakyRelu") and (slope := step.attributes.get("alpha", 0.01)) > 0:
-        return Activation("leaky_relu", (slope,))
-    if is_plain(step, "Swish") and step.attributes.get("alpha", 1) == 1:
-        return Activation("swish", smooth=F.silu)
-    if is_plain(step, "HardSwish"):
-        return Activation("hardswish", smooth=F.hardswish)
-    return None
-
-
-def _owns_gradient(value: str, program: Program) -> bool:
-    """These readers each make a gradient of their own. An Add, say, hands the same one to both of its inputs."""
-    readers = program.readers[value]
-    if len(readers) == 1 and readers[0].op == "RoundTo" and value not in program.outputs:  # it passes its own on
-        value = readers[0].outputs[0]
-    return value not in program.outputs and all(step.op in ("Conv", "MaxPool") for step in program.readers[value])

@@ -1,6 +1,5 @@
 """Convolutions and matrix products in oneDNN, with weights that are laid out for it once."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,13 +9,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from converters.kernels.layer import NONE, Activation
+from converters.kernels.activations import NONE, Fused
 
 _onednn = torch.ops.mkldnn
 LANES = 16  # the channels that one instruction works on
 THIN = 4  # input channels, up to which the gradient would leave most lanes idle
 _USUAL_BATCH = 8  # oneDNN picks a layout for the weights by the input's shape
 _HALVED_FROM = 64
+_OF_BYTES = {4: torch.int32, 8: torch.int64, 16: torch.complex128}
 _UNDILATED = [1, 1]
 
 
@@ -46,12 +46,18 @@ class Axis:
 
 
 class Convolution:
-    """With `bfloat16`, the gradient may be taken in that type. The values never are."""
+    """`dtype` is that of the gradient. The values have the weights' type."""
 
     def __init__(
-        self, weight: Tensor, bias: Tensor | None, axes: Sequence[Axis], groups: int = 1, bfloat16: bool = False
+        self,
+        weight: Tensor,
+        bias: Tensor | None,
+        axes: Sequence[Axis],
+        groups: int = 1,
+        dtype: torch.dtype = torch.float32,
     ) -> None:
-        self._halved = bfloat16 and groups == 1 and _worth_halving(weight)
+        self._depthwise = weight.shape[:2] == (groups, 1)
+        self._dtype = dtype if groups == 1 or self._depthwise else torch.float32  # oneDNN may lack a fast kernel
         self.weight, self._bias, self.axes, self.groups = weight, bias, axes, groups
         self._channels = weight.shape[1] * groups
         self._strides, self._outputs = [axis.stride for axis in axes], [axis.outputs for axis in axes]
@@ -61,30 +67,45 @@ class Convolution:
         shape = [_USUAL_BATCH, self._channels, *(axis.size for axis in axes)]
         self._packed = _onednn._reorder_convolution_weight(_channels_last(weight), *self._geometry, shape)
 
-    def forward(self, x: Tensor, activation: Activation = NONE) -> Tensor:
+    def forward(self, x: Tensor, activation: Fused = NONE) -> Tensor:
         y = _onednn._convolution_pointwise.default(
-            _channels_last(x), self._packed, self._bias, *self._geometry, activation.name, activation.scalars, ""
+            _channels_last(x), self._packed, self._bias, *self._geometry, *activation, ""
         )
         cropped = rectangle(y, self._spare, self._outputs)
         return y if cropped is y else cropped.clone(memory_format=torch.channels_last)
 
     def backward(self, gradient: Tensor) -> Tensor:
-        return self._transposed(gradient)
+        return self._transposed(gradient.to(self._dtype))
 
     @cached_property
     def _transposed(self) -> Callable[[Tensor], Tensor]:
+        weight = self.weight.to(self._dtype)
         if self._channels <= THIN and self.groups == 1 and all(a.stride <= max(a.kernel, 2) for a in self.axes):
-            return self._by_blocks()
-        unstrided = all(axis.stride == 1 and max(axis.before, axis.after) < axis.kernel for axis in self.axes)
-        weight = self.weight.bfloat16() if self._halved else self.weight
-        transposed = self._flipped(weight) if unstrided else self._deconvolution(weight)
-        return _in_bfloat16(transposed) if self._halved else transposed
+            return self._by_blocks(weight)
+        if any(max(axis.before, axis.after) >= axis.kernel for axis in self.axes):
+            return self._deconvolution(weight)
+        if self._strides == [1, 1]:
+            return self._flipped(weight)
+        return self._spread(weight) if self._depthwise else self._deconvolution(weight)
 
     def _flipped(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
         """Without a stride, the gradient is a convolution with the kernel turned round."""
         weight = weight.unflatten(0, (self.groups, -1)).transpose(1, 2).flatten(0, 1).flip(2, 3)
         axes = [Axis(a.outputs, a.kernel, 1, a.kernel - 1 - a.before, a.kernel - 1 - a.after) for a in self.axes]
         return Convolution(weight, None, axes, self.groups).forward
+
+    def _spread(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
+        """With one, it is the same on a gradient with zeros in its gaps. One channel at a time, those cost little."""
+        axes = [Axis(a.size + a.kernel - 1, a.kernel, 1, 0, 0) for a in self.axes]
+        convolution = Convolution(weight.flip(2, 3), None, axes, self.groups)
+        rows, columns = (slice(a.kernel - 1 - a.before, None, a.stride) for a in self.axes)
+
+        def transposed(gradient: Tensor) -> Tensor:
+            spread = gradient.new_zeros(len(gradient), axes[0].size, axes[1].size, self.groups).permute(0, 3, 1, 2)
+            rectangle(spread[:, :, rows, columns], [0, 0], self._outputs).copy_(gradient)
+            return convolution.forward(spread)
+
+        return transposed
 
     def _deconvolution(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
         axes = self.axes
@@ -103,9 +124,9 @@ class Convolution:
 
         return transposed
 
-    def _by_blocks(self) -> Callable[[Tensor], Tensor]:
+    def _by_blocks(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
         """Fill the lanes: a convolution whose channels are those of a whole block of neighbouring pixels."""
-        weight, side = self.weight, math.isqrt(LANES // self._channels)
+        side = math.isqrt(LANES // self._channels)
         axes, blocks, starts = [], [], []
         for axis in self.axes:
             step = max(side // axis.stride, 1)  # outputs from one block to the next
@@ -118,16 +139,13 @@ class Convolution:
             axes.append(Axis(axis.outputs, taps, step, taps - 1, taps - 1))
             blocks.append(block)
             starts.append(axis.before + block - axis.stride)
-        # (output, channel, row, row tap, column, column tap) -> (row, column, channel), output, row tap, column tap
-        convolution = Convolution(weight.permute(2, 4, 1, 0, 3, 5).flatten(0, 2), None, axes)
+        # (output, channel, row, row tap, column, column tap) -> (channel, row, column), output, row tap, column tap
+        convolution = Convolution(weight.permute(1, 2, 4, 0, 3, 5).flatten(0, 2), None, axes)
         (height, width), sizes = blocks, [axis.size for axis in self.axes]
 
         def transposed(gradient: Tensor) -> Tensor:
-            y = convolution.forward(gradient).unflatten(1, (height, width, -1))
-            x = y.new_empty(len(y), self._channels, y.shape[4] * height, y.shape[5] * width)
-            for row, column in itertools.product(range(height), range(width)):  # one copy would loop over a block
-                x[:, :, row::height, column::width] = y[:, row, column]
-            return rectangle(x, starts, sizes)
+            y = convolution.forward(gradient).permute(0, 2, 3, 1).unflatten(3, (-1, height, width))
+            return rectangle(_side_by_side(y), starts, sizes)
 
         return transposed
 
@@ -135,32 +153,31 @@ class Convolution:
 class Dense:
     """x @ matrix + bias. torch's own product uses MKL, which is three times slower on AMD's processors."""
 
-    def __init__(self, matrix: Tensor, bias: Tensor | None, bfloat16: bool = False) -> None:
-        self._matrix, self._bias, self._halved = matrix, bias, bfloat16 and _worth_halving(matrix)
+    def __init__(self, matrix: Tensor, bias: Tensor | None, dtype: torch.dtype = torch.float32) -> None:
+        self._matrix, self._bias, self._dtype = matrix, bias, dtype if _worth_halving(matrix) else torch.float32
         self._packed = _onednn._reorder_linear_weight(matrix.T.contiguous(), None)
 
-    def forward(self, x: Tensor, activation: Activation = NONE) -> Tensor:
-        return _onednn._linear_pointwise.default(
-            x.contiguous(), self._packed, self._bias, activation.name, activation.scalars, ""
-        )
+    def forward(self, x: Tensor, activation: Fused = NONE) -> Tensor:
+        return _onednn._linear_pointwise.default(x.contiguous(), self._packed, self._bias, *activation, "")
 
     def backward(self, gradient: Tensor) -> Tensor:
-        return self._transposed(gradient)
+        return self._transposed(gradient.to(self._dtype))
 
     @cached_property
     def _transposed(self) -> Callable[[Tensor], Tensor]:
-        if self._halved:
-            return _in_bfloat16(Dense(self._matrix.T.bfloat16(), None).forward)
-        return Dense(self._matrix.T, None).forward
+        return Dense(self._matrix.T.to(self._dtype), None).forward
 
 
 def _worth_halving(weight: Tensor) -> bool:
     """Whether there are enough multiplications for each number that has to be converted, on the way in or out."""
-    return weight.numel() >= _HALVED_FROM * sum(weight.shape[:2])
+    return weight.numel() >= _HALVED_FROM * sum(weight.shape)
 
 
-def _in_bfloat16(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    return lambda x: function(x.bfloat16()).float()
+def _side_by_side(blocks: Tensor) -> Tensor:
+    """(image, row, column, channel, row in block, column in block) -> the images that the blocks make up."""
+    whole = _OF_BYTES.get(blocks.shape[-1] * blocks.element_size(), blocks.dtype)  # a block's row as one element
+    x = blocks.view(whole).permute(0, 3, 1, 4, 2, 5).contiguous()
+    return x.flatten().view(blocks.dtype).view(*x.shape[:2], x.shape[2] * x.shape[3], -1)
 
 
 def _channels_last(x: Tensor) -> Tensor:

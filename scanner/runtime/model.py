@@ -62,9 +62,11 @@ class Model:
             if not logits.requires_grad:
                 raise Inconclusive("the scores have no gradient. Export the model without hard decisions in it.")
             (gradient,) = torch.autograd.grad(objective(logits, targets[rows]).sum(), part)
-            self._finite &= gradient.sum().isfinite() & ~logits.isnan().any()
+            finite = gradient.sum().isfinite()
+            self._finite &= finite & ~logits.isnan().any()
             self.clock.tick(gradients=len(part))
-            return gradient.nan_to_num(0, 0, 0), logits.detach()
+            sound = gradient.is_cpu and bool(finite)  # to ask would stall a GPU
+            return gradient.contiguous() if sound else gradient.nan_to_num(0, 0, 0), logits.detach()
 
         gradient, logits = self._in_batches(run, len(x))
         return gradient, logits

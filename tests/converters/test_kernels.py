@@ -1,17 +1,22 @@
 import copy
+import gc
+import weakref
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from converters import graph, kernels
-from converters.kernels import products
+from converters.kernels import activations, products, stages
 from converters.kernels.fusion import fuse
 from converters.kernels.layer import Layer
+from converters.kernels.stages import Staged
 from converters.lowered import Lowered
 from converters.lowering import lower
+from converters.program import Step
 from scanner.runtime import hardware
 from tests.models import parse
 
@@ -44,7 +49,7 @@ def assert_same(function, plain, x):
 def assert_fused_is_the_same(module, x):
     fused = fuse(module.program)
     assert any(isinstance(step.function, Layer) for step in fused.steps)
-    assert_same(lambda x: fused.run(x)[0], module, x)
+    assert_same(Staged(fused), module, x)
 
 
 def numbers(low, high, count=2):
@@ -82,18 +87,51 @@ def test_pooled_convolutions_of_any_geometry(channels, size, kernel, strides, pa
     assume(all(pads[axis + 2] < kernel[axis] for axis in (0, 1)))
     body = f"c = Conv<strides={strides}, pads={pads}>(x, w) y = MaxPool<kernel_shape={pool}, strides={pool_strides}>(c)"
     module = lowered(body, (1, channels, *size), w=(7, channels, *kernel))
-    assert_same(lambda x: fuse(module.program).run(x)[0], module, images(3, channels, *size))
+    assert_same(Staged(fuse(module.program)), module, images(3, channels, *size))
 
 
 @pytest.mark.skipif(not hardware.has_bfloat16(), reason="needs a processor with bfloat16")
+@pytest.mark.parametrize("last", ["Relu(c)", "Clip(c, zero, far)", "Clip(c, low, six)", "Elu(c)", "HardSwish(c)"])
+@pytest.mark.parametrize(("channels", "groups"), [(1, 1), (3, 1), (32, 1), (32, 32), (32, 4)])
 @pytest.mark.parametrize("strides", [[1, 1], [2, 2]])
-def test_bfloat16_changes_the_gradient_a_little_and_the_values_not_at_all(strides):
-    module = lowered(f"y = Conv<strides={strides}>(x, w)", (1, 32, 8, 8), w=(32, 32, 3, 3))
-    x = images(2, 32, 8, 8)
-    halved, full = (fuse(module.program, bfloat16).run(x)[0] for bfloat16 in (True, False))
+def test_bfloat16_changes_the_gradient_a_little_and_the_values_not_at_all(strides, channels, groups, last):
+    body = f"c = Conv<strides={strides}, group={groups}>(x, w) a = {last} d = Conv(a, v) y = Add(a, d)"
+    bounds = {"zero": np.float32(0), "far": np.float32(900), "six": np.float32(6), "low": np.float32(-1)}
+    module = lowered(body, (1, channels, 8, 8), w=(32, channels // groups, 3, 3), v=(32, 32, 1, 1), **bounds)
+    x = images(2, channels, 8, 8)
+    halved, full = (Staged(fuse(module.program, dtype))(x) for dtype in (torch.bfloat16, torch.float32))
     assert torch.equal(halved, full)
     rough, exact = (torch.autograd.grad(y.square().sum(), x)[0] for y in (halved, full))
-    assert 0 < (rough - exact).norm() < 0.01 * exact.norm()
+    assert 0 < (rough - exact).norm() < 0.02 * exact.norm()
+
+
+@pytest.mark.parametrize("high", [6, 5.9931, 0.3, 1e5])
+def test_a_clip_passes_the_gradient_only_between_its_bounds(high):
+    step = Step("", "Clip", torch.nn.functional.hardtanh, ("x",), ("y",), {"min_val": 0, "max_val": high})
+    x = high * torch.tensor([-1, -0.0, 0, 1e-4, 0.5, 0.998, 1.0001, 2]).repeat(9)
+    _, backward = activations.activation(step, torch.bfloat16).differentiated(x)
+    assert backward(torch.full_like(x, -3))[0].tolist() == [0, 0, 0, -3, -3, -3, 0, 0] * 9
+
+
+@pytest.mark.parametrize("batch", [1, 2])
+def test_each_stage_splits_the_batch_in_its_own_way(monkeypatch, batch):
+    monkeypatch.setattr(stages, "_TENSOR_BYTES", 70_000 * batch // torch.get_num_threads())
+    body = """t = Transpose<perm=[0,3,1,2]>(x) c = Conv(t, w) r = Relu(c) s = Conv<strides=[4,4]>(r, v) d = Conv(s, v)
+              a = Add(s, d) g = Sigmoid(a) m = Softmax<axis=0>(g) y = Add(a, m)"""
+    module = lowered(body, (batch, 34, 34, 3), w=(8, 3, 3, 3), v=(8, 8, 1, 1))
+    staged = Staged(fuse(module.program))
+    assert [stage.program.input for stage in staged.stages] == ["x", "s"]
+    assert_same(staged, module, images(5 * batch, 3, 34, 34).permute(0, 2, 3, 1))
+
+
+def test_a_result_is_freed_without_the_garbage_collector():
+    staged = Staged(fuse(lowered("c = Conv(x, w) y = Relu(c)", (1, 6, 5, 5), w=(4, 6, 2, 2)).program))
+    gc.disable()
+    try:
+        result = weakref.ref(staged(images(2, 6, 5, 5)))
+        assert result() is None
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize(
@@ -112,7 +150,7 @@ def test_a_cropped_result_may_be_written_to():
 
 
 def test_kernels_run_only_where_allowed_and_leave_the_module_as_it_was(monkeypatch):
-    monkeypatch.setattr(kernels, "_TENSOR_BYTES", 2500)  # two images at a time
+    monkeypatch.setattr(stages, "_MOST_BYTES", 2500)  # two images at a time
     module, x = lowered(NETWORK, (1, 3, 8, 8), w=(8, 3, 3, 3)), images(5, 3, 8, 8)
     module(x)
     assert module.accelerator.fused is None

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from converters import graph
 from converters.batching import widen
 from converters.kernels.fusion import fuse
+from converters.kernels.tape import taped
 from converters.lowering import lower
 from converters.passes import optimise
 from tests.models import parse
@@ -30,6 +31,9 @@ LAYERS = [
     "{y} = Relu({x})",
     "{y} = Elu({x})",
     "{y} = Clip({x}, low, high)",
+    "{y}m = Mul({x}, signed) {y}a = Add({y}m, channel) {y}c = Conv({y}a, w, shift) {y} = Pad({y}c, pads)",
+    "{y}m = GlobalAveragePool({x}) {y} = Mul({s}, {y}m)",
+    "{y}c = Concat<axis=1>({x}, {s}) {y}a, {y}b = Split<axis=1>({y}c) {y} = Sub({y}a, {y}b)",
     "{y} = Transpose<perm=[0,1,3,2]>({x})",
     "{y}m = ReduceMean<axes=[0]>({x}) {y} = Add({x}, {y}m)",
     "{y}m = ReduceMean<axes=[2,3]>({x}) {y} = Mul({s}, {y}m)",
@@ -78,10 +82,17 @@ def test_rewrites_keep_values_and_gradients(choices):
     expected = torch.cat([program.run(image[None])[0] for image in x])
     (theirs,) = torch.autograd.grad(expected.sum(), x)
     optimised = optimise(widen(program))
-    for rewritten in (optimised, fuse(optimised)):
+    for rewritten in (optimised, taped(fuse(optimised))):
         (actual,) = rewritten.run(x)
         assert (actual - expected).norm() <= 1e-4 * (1 + expected.norm())
         assert (torch.autograd.grad(actual.sum(), x)[0] - theirs).norm() <= 1e-3 * (1 + theirs.norm())
+
+
+def test_scaling_folds_into_the_next_convolution_unless_that_pads():
+    scaled = "{y}r = Relu({x}) {y}m = Mul({y}r, signed) {y} = Add({y}m, channel)"
+    unpadded = "{y}c = Conv({x}, w) {y} = Pad({y}c, pads)"
+    for last, ops in ((unpadded, "Relu Conv Pad Flatten"), (LAYERS[0], "Relu Mul Add Conv Flatten")):
+        assert [step.op for step in optimise(program_of([(scaled, 0), (last, 0)])).steps] == ops.split()
 
 
 def test_padding_and_batch_norm_fold_into_the_convolution():

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from converters import graph
 from converters.kernels.fusion import fuse
+from converters.kernels.tape import taped
 from converters.lowering import lower
 from converters.passes import optimise
 from converters.quantisation import unquantise
@@ -47,7 +48,7 @@ def test_floats_give_the_same_levels_and_gradients(body, scale, zero):
     (expected,) = program.run(x)
     (theirs,) = torch.autograd.grad(expected.sum(), x)
     optimised = optimise(unquantise(program))
-    for rewritten in (optimised, fuse(optimised)):
+    for rewritten in (optimised, taped(fuse(optimised))):
         (actual,) = rewritten.run(x)
         assert (actual != expected).float().mean() < 0.02  # a value halfway between two levels may go either way
         assert (torch.autograd.grad(actual.sum(), x)[0] - theirs).norm() <= 0.05 * theirs.norm()
