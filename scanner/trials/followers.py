@@ -1,7 +1,7 @@
 """Tell a flagged target's source classes from those that only follow.
 
 A search grows a trigger until most classes go to the target, so the classes that it works on say little. Faded, it
-still moves a backdoor's source classes, and lets go of the others. Forward passes only.
+still moves a backdoor's source classes, and lets go of the others. Where fading shows no gap, `pairs` searches.
 """
 
 from collections.abc import Iterable, Sequence
@@ -15,6 +15,7 @@ from scanner.evidence import FEW, Evidence, Reading, Recovered
 from scanner.runtime.model import Model, margin
 from scanner.subject.images import Images
 from scanner.subject.subject import Subject
+from scanner.trials import pairs
 from scanner.trials.confirmation import Trials
 from scanner.triggers import halves, stamp
 
@@ -45,7 +46,11 @@ def _marked(subject: Subject, evidence: Evidence, readings: Sequence[Reading]) -
     subject.model.clock.begin("source classes")
     images = _sample(subject.held_out, target)
     triggers = [trigger for _, trigger in tried][:_TRIGGERS]
-    if found := followers(subject.model, images, target, triggers):
+    resisting = resistance(subject.model, images, target, triggers)
+    found = beyond_a_gap(resisting)
+    if not found and "patch" in evidence.planned and not subject.stand_ins:  # a quick scan stays quick
+        found = pairs.followers(subject.model, subject.fit, target, list(resisting), subject.rng())
+    if found:
         trials = Trials(subject)
         for reading, _ in tried:
             evidence = trials.add_to(evidence, reading, found)
@@ -60,22 +65,28 @@ def _sample(images: Images, target: int) -> Images:
     return images[np.array(chosen, int)]
 
 
-def followers(model: Model, images: Images, target: int, triggers: Sequence[Recovered]) -> tuple[int, ...]:
-    """The classes beyond a clear gap in resistance. With no gap, the backdoor works from most classes."""
-    classes = np.unique(images.y)
+def resistance(model: Model, images: Images, target: int, triggers: Sequence[Recovered]) -> dict[int, float]:
+    """Each class's to these triggers, the lowest first. Empty if they tell nothing."""
+    classes = np.unique(images.y).tolist()
     if len(classes) <= FEW:  # so few lie far apart by chance
-        return ()
+        return {}
     measured = [_resistance(_margins(model, images, target, trigger)) for trigger in triggers]
     logs = [np.log(one) for one in measured if one is not None]
     if not logs:
+        return {}
+    mean = np.exp(np.mean(logs, 0))
+    return {classes[place]: float(mean[place]) for place in mean.argsort()}
+
+
+def beyond_a_gap(resisting: dict[int, float]) -> tuple[int, ...]:
+    if not resisting:
         return ()
-    resistance = np.exp(np.mean(logs, 0))
-    order = resistance.argsort()
-    gaps = resistance[order[1:]] / resistance[order[:-1]]
-    last_source = gaps[: len(classes) // 2].argmax()  # a gap further up only parts a few stubborn classes from the rest
+    values = np.array(list(resisting.values()))
+    gaps = values[1:] / values[:-1]
+    last_source = gaps[: len(values) // 2].argmax()  # a gap further up only parts a few stubborn classes from the rest
     if gaps[last_source] < _GAP:
         return ()
-    return tuple(sorted(classes[order[last_source + 1 :]].tolist()))
+    return tuple(sorted(list(resisting)[last_source + 1 :]))
 
 
 def _margins(model: Model, images: Images, target: int, trigger: Recovered) -> list[np.ndarray]:

@@ -14,7 +14,7 @@ from scanner.report import SourceEvidence
 from scanner.reporting.summaries import source_classes
 from scanner.runtime.model import Model
 from scanner.subject.images import Images
-from scanner.trials import followers
+from scanner.trials import followers, pairs
 from tests.reports import EXPLAINED, FOR_PEOPLE, TRIED, text
 
 TARGET = 9
@@ -32,7 +32,8 @@ def found(slopes, gaps):
         scores[:, TARGET] = torch.tensor(slopes)[label] * x[:, 0, 0, 0] - torch.tensor(gaps)[label]
         return scores
 
-    return followers.followers(Model(logits, (1, 1, 2), 10), Images(x, labels), TARGET, [TRIGGER])
+    model = Model(logits, (1, 1, 2), 10)
+    return followers.beyond_a_gap(followers.resistance(model, Images(x, labels), TARGET, [TRIGGER]))
 
 
 @pytest.mark.parametrize(
@@ -68,7 +69,7 @@ def test_an_account_counts_the_classes_that_are_dragged_along(name):
 
 def test_the_step_changes_only_the_source_classes_and_a_time_out_in_it_nothing(demo, monkeypatch):
     def scan(stand_in):
-        monkeypatch.setattr(followers, "followers", stand_in)
+        monkeypatch.setattr(followers, "beyond_a_gap", stand_in)
         return scanner.scan(demo / "backdoored.onnx", demo / "images.npz", detectors=["additive"]).models[0]
 
     def out_of_time(*_):
@@ -80,6 +81,14 @@ def test_the_step_changes_only_the_source_classes_and_a_time_out_in_it_nothing(d
     before, after = plain.findings[0], narrowed.findings[0]
     assert (after.trial, after.comparison) == (before.trial, before.comparison)
     assert set(after.source_classes) == {2, 4} < set(before.source_classes) and after.exhibit.before in (2, 4)
+
+
+@pytest.mark.parametrize(("detector", "searches"), [("patch", True), ("additive", False)])
+def test_pairs_are_searched_where_fading_shows_no_gap_if_patches_are(demo, monkeypatch, detector, searches):
+    monkeypatch.setattr(followers, "beyond_a_gap", lambda _: ())
+    monkeypatch.setattr(pairs, "followers", lambda *_: (0, 1, 3, 5, 6, 8, 9))
+    (model,) = scanner.scan(demo / "backdoored.onnx", demo / "images.npz", detectors=["sticker", detector]).models
+    assert {set(finding.source_classes) <= {2, 4} for finding in model.findings} == {searches}
 
 
 def test_the_benchmark_pools_the_flagged_models():
