@@ -3,7 +3,6 @@
 import hashlib
 import json
 import shutil
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from pathlib import Path
 
 from converters import files
 from converters.errors import ModelError
-from scanner.run.checkpoints import scratch
+from scanner.run.checkpoints import eviction, scratch
 from scanner.run.checkpoints.files import Checkpoint
 
 _MODEL, _RECORD = "model.onnx", "export.json"
@@ -64,6 +63,7 @@ def _key(checkpoint: Checkpoint, size: tuple[int, int] | None) -> str:
 
 def _load(entry: Path) -> Export | None:
     """A damaged entry is a miss, and makes way for a new one."""
+    eviction.mark_used(entry)
     if not entry.is_dir():
         return None
     with suppress(OSError, ValueError, LookupError, TypeError, ModelError):
@@ -76,9 +76,11 @@ def _load(entry: Path) -> Export | None:
 
 def _store(folder: Path, entry: Path) -> None:
     """All of it or none. If another run was first, its entry stays. The report says if the cache is not writable."""
-    partial = entry.with_name(f".{uuid.uuid4().hex}.partial")
+    partial = eviction.partial_in(entry.parent)
     try:
         with suppress(OSError):
+            if not eviction.make_room(entry.parent, eviction.size(folder)):
+                return
             partial.mkdir(parents=True)
             for path in folder.iterdir():
                 shutil.copyfile(path, partial / path.name)

@@ -1,5 +1,6 @@
 import hashlib
 import json
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -12,7 +13,7 @@ from safetensors.torch import load_file, save_file
 
 from converters.errors import ChangedError, ModelError
 from scanner.run import opening
-from scanner.run.checkpoints import configs, exporting, exports, scratch
+from scanner.run.checkpoints import configs, eviction, exporting, exports, scratch
 from scanner.run.discovery import discover
 from scanner.run.job import Job, run_job
 from scanner.settings import Settings
@@ -93,6 +94,18 @@ def test_an_export_is_cached_until_a_file_or_a_library_changes(zoo, monkeypatch)
     edit_json(folder / "config.json", hidden_act="gelu")
     other, exported = scan(folder, "cache")
     assert exported and other.sha256 != first.sha256
+
+
+def test_a_full_cache_drops_an_export_only_once_it_is_idle(zoo, monkeypatch):
+    scan(zoo / "transformers", "cache")
+    (entry,) = Path("cache/exports").iterdir()
+    monkeypatch.setattr(eviction, "_MOST_BYTES", 1.5 * eviction.size(entry))
+    os.utime(entry, (0, 0))
+    assert scan(zoo / "transformers", "cache")[1] is False  # which counts as a use
+    assert scan(zoo / "sharded", "cache")[0].verdict == "clean" and list(entry.parent.iterdir()) == [entry]
+    os.utime(entry, (0, 0))
+    scan(zoo / "sharded", "cache")
+    assert len(list(entry.parent.iterdir())) == 1 and not entry.exists()
 
 
 def test_a_cache_that_cannot_be_written_costs_only_a_warning(zoo):
