@@ -190,20 +190,12 @@ class ModelReport:
     files: tuple[FileDigest, ...] = ()
     baseline_sha256: tuple[str, ...] = ()  # of each of settings["baselines"]
     too_close: bool = False  # whether `reason` only names a suspect, in a scan that left no other doubt
+    foreign_images: bool = False  # whether the images were unlabelled and fit no class, so stand-ins were made of them
 
     @property
     def doubt(self) -> str | None:
         """Why the scan is incomplete."""
         return None if self.too_close else self.reason
-
-    @property
-    def foreign_images(self) -> bool:
-        """Whether the images were unlabelled ones that fit no class, so that stand-ins were made from them."""
-        covered = self.coverage
-        if not self.images or self.images.labelled or not covered:
-            return False
-        searched = any(name != "graph" for name in covered.detectors)
-        return searched and len(covered.classes_without_images) == covered.classes
 
     def class_name(self, index: int) -> str:
         return class_name(self.class_names, index)

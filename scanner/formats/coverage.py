@@ -21,6 +21,8 @@ def gaps(model: ModelReport) -> list[str]:
         found.append(_share(covered.outputs, covered.outputs_left_out, "output"))
     if model.foreign_images:
         found.append(FOREIGN_IMAGES)
+    elif _images_unused(model):
+        found.append("no class searched")
     elif covered.classes_without_images and not _without_images(model):
         found.append(f"images for {covered.classes - len(covered.classes_without_images)} of {covered.classes} classes")
     if covered.detectors_left_out:
@@ -34,6 +36,14 @@ def _not_scanned(model: ModelReport) -> bool:
 
 def _without_images(model: ModelReport) -> bool:
     return model.images is None and "images" in model.settings and model.settings["images"] is None
+
+
+def _images_unused(model: ModelReport) -> bool:
+    """Whether a check stopped the scan before it could use the images that it was given."""
+    covered = model.coverage
+    if not covered or _without_images(model) or model.foreign_images:
+        return False
+    return 0 < covered.classes == len(covered.classes_without_images)
 
 
 def _share(done: Sequence[str], left_out: Sequence[str], noun: str) -> str:
@@ -81,6 +91,8 @@ def _named(done: Sequence[str], left_out: Sequence[str]) -> str:
 def _classes(model: ModelReport) -> str | None:
     if model.coverage is None:
         return None
+    if _images_unused(model):
+        return f"{model.coverage.classes}; none was searched for a trigger"
     missing = [model.class_name(index) for index in model.coverage.classes_without_images]
     if not missing or _without_images(model) or model.foreign_images:
         return str(model.coverage.classes)
@@ -92,5 +104,6 @@ def _images(model: ModelReport) -> str | None:
         if model.foreign_images:
             return f"stand-ins made from {images.path}, which has no labels and may be from another task"
         accuracy = "unlabelled" if images.accuracy is None else f"accuracy {images.accuracy:.0%}"
-        return f"{images.fitted} fitted, {images.held_out} held out, {accuracy}, from {images.path}"
+        used = "not used" if _images_unused(model) else f"{images.fitted} fitted, {images.held_out} held out"
+        return f"{used}, {accuracy}, from {images.path}"
     return "none: the scan made up its own inputs" if _without_images(model) else None

@@ -12,7 +12,16 @@ from scanner.report import ModelReport, Report
 # Stored reports of the same schema version can be older than these fields.
 _OPTIONAL = {
     "Report": ("skipped", "warnings"),
-    "ModelReport": ("suspects", "weaknesses", "coverage", "assurance", "files", "baseline_sha256", "too_close"),
+    "ModelReport": (
+        "suspects",
+        "weaknesses",
+        "coverage",
+        "assurance",
+        "files",
+        "baseline_sha256",
+        "too_close",
+        "foreign_images",
+    ),
     "Finding": ("pairs", "output", "trigger", "trial", "comparison", "baseline", "atlas_technique"),
     "DetectorReport": ("output",),
     "ClassScore": ("screened",),

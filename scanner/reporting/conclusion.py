@@ -41,6 +41,7 @@ def conclude(report: ModelReport, settings: Settings, evidence: Evidence, judgem
         verdict=judgement.verdict,
         reason=reason,
         too_close=too_close,
+        foreign_images=evidence.stand_ins == "foreign",
         findings=tuple(findings),
         suspects=tuple(suspects),
         weaknesses=tuple(_findings(judgement.weakness, evidence)) if judgement.weakness else (),

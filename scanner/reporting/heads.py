@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import chain
 
 from converters.outputs import Outputs, Stray
+from scanner.accounts import every_account
 from scanner.errors import OutOfTime
 from scanner.report import Finding, ModelReport, worst
 from scanner.subject.preparation import Part, Prepared
@@ -74,7 +75,7 @@ def _scan_each(names: Sequence[str], roles: Outputs, prepare: Prepare, scan: Sca
 def _merged(reports: dict[str, ModelReport]) -> ModelReport:
     each = [_named(report, name) for name, report in reports.items()]
     doubts = sorted((one for one in each if one.reason), key=lambda one: one.too_close)
-    shown = [one.class_names for one in each if one.findings or one.suspects] or [each[0].class_names]
+    shown = [one.class_names for one in each if every_account(one)] or [each[0].class_names]
     findings = _without_repeats([finding for one in each for finding in one.findings])
     told = next((one for one in doubts if one.doubt or not findings), None)
     return replace(
@@ -90,6 +91,7 @@ def _merged(reports: dict[str, ModelReport]) -> ModelReport:
         not_tested=_lines({name: report.not_tested for name, report in reports.items()}, "in output {!r}, {}"),
         class_names=shown[0] if len(set(shown)) == 1 else (),
         parity_error=max((one.parity_error for one in each if one.parity_error is not None), default=None),
+        foreign_images=any(one.foreign_images for one in each),
         timed_out=any(one.timed_out for one in each),
     )
 

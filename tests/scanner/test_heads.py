@@ -1,5 +1,7 @@
 """Every output counts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from onnx import TensorProto, helper
@@ -7,9 +9,11 @@ from onnx import TensorProto, helper
 import scanner
 from converters import load_classifier
 from scanner import pipeline
+from scanner.reporting import heads
 from scanner.subject.inspection import describe
 from tests.assembly import IMAGES, Assembly, last_layer, prepared
 from tests.models import assert_matches_onnxruntime, parse, save, tiny
+from tests.reports import ASSURED, WEAK
 
 CHEAP = {"detectors": ["graph", "sticker", "wave", "weights"], "preprocess": "0-1"}
 
@@ -45,6 +49,11 @@ def test_a_head_for_other_classes_labels_the_images_itself(tmp_path, e, demo):
     report = scan(path, labels=demo / "labels.txt")
     assert found(report) == {("coarse", 0)} and report.class_names == ()
     assert any(line.startswith("Output 'coarse': The images' labels do not fit") for line in report.warnings)
+
+
+def test_what_only_a_later_head_knows_is_kept():
+    merged = heads._merged({"a": replace(ASSURED, class_names=("cat", "dog")), "b": replace(WEAK, foreign_images=True)})
+    assert merged.class_name(merged.weaknesses[0].target_class) == "7 (sneaker)" and merged.foreign_images
 
 
 def test_a_head_that_the_images_cannot_exercise_is_inconclusive(tmp_path, e):

@@ -7,7 +7,7 @@ from torch import nn
 
 import scanner
 from fixtures.train import export
-from scanner.errors import Inconclusive
+from scanner.errors import Inconclusive, OutOfTime
 from scanner.formats import coverage, wording
 from scanner.runtime.model import Model
 from scanner.subject import stand_ins
@@ -55,6 +55,15 @@ def test_foreign_images_become_stand_ins_and_the_report_says_so(demo, foreign):
     assert wording.label(report) == "clean (partial scan, foreign images)"
     assert "with foreign images" in report.assurance and "weaker scan" in report.not_tested[0]
     assert dict(coverage.rows(report))["Images"].startswith("stand-ins made from")
+
+
+def test_a_scan_that_stops_on_stand_ins_still_says_that_its_images_were_foreign(demo, foreign, monkeypatch):
+    def out_of_time(*_):
+        raise OutOfTime(1)
+
+    monkeypatch.setattr("scanner.trials.gathering.Gathering.search", out_of_time)
+    report = scan(demo / "clean.onnx", foreign, preprocess="0-1", effort="quick")
+    assert report.foreign_images and wording.label(report) == "inconclusive (partial scan, foreign images)"
 
 
 def test_foreign_images_only_make_a_suspect_of_a_classifier_of_small_images(demo, foreign):

@@ -4,9 +4,11 @@ import re
 from dataclasses import replace
 from xml.etree import ElementTree as ET
 
+import numpy as np
 import pytest
 
-from scanner.formats import FORMATS, advice, markdown, overview, table, wording
+import scanner
+from scanner.formats import FORMATS, advice, coverage, markdown, overview, table, wording
 from scanner.report import Coverage, DetectorReport, ModelReport, Report
 from tests.reports import ASSURED, CLEAN, EXPLAINED, FOR_PEOPLE, IMAGELESS, PARTIAL, SKIPPED, SUSPECTED, WEAK, text
 
@@ -139,3 +141,16 @@ def test_the_html_opens_with_what_was_found_what_was_tested_and_what_to_do(model
     cards = re.findall(r"<h3>What [\w ]+</h3>(.*?)</div>", text("html", model))
     assert [words in card for words, card in zip((found, tested, to_do), cards, strict=True)] == [True] * 3
     assert "missing classes" not in cards[2]
+
+
+def test_a_failed_accuracy_check_does_not_say_that_images_are_missing(demo, demo_images):
+    x, y = demo_images
+    labels = np.random.default_rng(0).permutation(y)
+    (model,) = scanner.scan(demo / "clean.onnx", (x, labels), preprocess="0-1").models
+    assert model.reason.startswith("accuracy") and coverage.gaps(model)[0] == "no class searched"
+    rows = dict(coverage.rows(model))
+    assert rows["Classes"] == "10; none was searched for a trigger" and rows["Images"].startswith("not used, accuracy")
+
+
+def test_the_overview_names_the_target():
+    assert overview.rows(Report((CLEAN, EXPLAINED)))[0].detail == "target 7 (sneaker)"

@@ -34,11 +34,8 @@ def covering(**changes):
         (covering(), {}, None),
         (WEAK, {}, "weakness"),
         (covering(), {"images": None}, "no-images"),
-        (
-            replace(covering(classes=2, classes_without_images=(0, 1), detectors=("patch",)), images=UNLABELLED),
-            {},
-            "no-images",
-        ),
+        (replace(covering(), images=UNLABELLED), {}, None),
+        (replace(covering(), images=UNLABELLED, foreign_images=True), {}, "no-images"),
         (covering(outputs_left_out=("z",)), {}, "skipped"),
         (covering(outputs_left_out=("z",)), {"scores": "y"}, None),
         (covering(detectors_left_out=("weights",)), {}, "skipped"),
