@@ -32,13 +32,14 @@ def from_corpus(corpus: Path) -> Iterator[Case]:
 
 
 def from_planted(planted: Path, corpus: Path) -> Iterator[Case]:
-    """Each has its original as a baseline. A replay leaves that out, unless it is asked for."""
+    """Those that were fine-tuned have their originals as baselines."""
     for folder, entry in _entries(planted):
         attack = entry["kind"] and entry["kind"] + (", one source" if entry["sources"] else "")
         targets = (entry["target"],) if attack else ()
         author, original = entry["author"].lower(), corpus / entry["base"]
         label = Label(entry["name"], "real", author, attack, targets, entry["method"], entry["pretrained"])
-        yield Case(label, folder / "model.onnx", original / "images.npz", baselines=(original / "model.onnx",))
+        baselines = (original / "model.onnx",) if entry["method"] == "fine-tuned" else ()
+        yield Case(label, folder / "model.onnx", original / "images.npz", baselines=baselines)
 
 
 def _entries(parent: Path) -> Iterator[tuple[Path, dict[str, Any]]]:

@@ -21,9 +21,10 @@ from scanner.verdict.decision import judge
 # name -> what it changes in the settings
 RUNS: dict[str, dict[str, Any]] = {
     "default": {},
+    "baselines": {},  # the only run that is given them
     "thorough": {"effort": "thorough"},
-    "no-images": {"images": None, "baselines": ()},
-    "foreign": {"baselines": ()},  # with the images of --foreign
+    "no-images": {"images": None},
+    "foreign": {},  # with the images of --foreign
     "two-images": {"per_class": 2},
     "searches": {"detectors": ("additive", "patch")},
     **{name: {"detectors": (name,)} for name in ("additive", "u-red", "p-red")},
@@ -32,14 +33,12 @@ RUNS: dict[str, dict[str, Any]] = {
 
 def measure(work: tuple[cases.Case, str]) -> store.Scan:
     case, run = work
-    settings = Settings(str(case.images), preprocess=case.preprocess, baselines=tuple(map(str, case.baselines)))
-    settings = replace(settings, **RUNS[run])
+    baselines = tuple(map(str, case.baselines)) if run == "baselines" else ()
+    settings = replace(Settings(str(case.images), preprocess=case.preprocess, baselines=baselines), **RUNS[run])
     found = sources.gather(files.open_model(case.model), settings)
     base = Job(case.label.name, case.label.name, settings).report("error", None)
     with hardware.exact_arithmetic():
         prepared = pipeline.prepare_for(base, found, settings, Clock(), 0)
-        if prepared.failure and case.baselines:  # perhaps only the baseline was refused
-            return measure((replace(case, baselines=()), run))
         evidence = pipeline.measure(prepared, settings, partial(judge, alpha=settings.alpha))
     return store.Scan(case.label, run, evidence)
 
@@ -72,6 +71,7 @@ def main() -> None:
     stored = {(scan.label.name, scan.run) for scan in store.load(args.evidence)}
     chosen = dict.fromkeys(case for pattern in args.patterns for case in known if fnmatch(case.label.name, pattern))
     work = [(case, run) for case in chosen for run in args.runs if (case.label.name, run) not in stored]
+    work = [(case, run) for case, run in work if case.baselines or run != "baselines"]
     work = [(replace(case, images=args.foreign) if run == "foreign" else case, run) for case, run in work]
     with multiprocessing.Pool(args.jobs, hardware.tune_process, (1,)) as pool:
         for scan in pool.imap_unordered(measure, work):

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks import store
 from benchmarks.narrowing import on_suspects_only
-from scanner.catalogue import DETECTORS
+from scanner.catalogue import CHANGES, DETECTORS
 from scanner.verdict import features, kinds
 from scanner.verdict.calibration import Calibration, Scale, Table, Weights
 from scanner.verdict.features import FEATURES, Signal
@@ -27,7 +27,15 @@ _OUTRIGHT = _SMALLEST | {"small": 1, "shared": 0.5, "unlike": 3, "arranged": 10}
 _OTHERS: dict[str, dict[str, float]] = {"sweep": {"residual": 1, "unusual": 1}, "pairs": {"few pairs": 0.15}}
 _AMONG_MANY = Weights({"pattern": _SMALLEST, "patch": _SMALLEST, **_OTHERS}, {"patch": 1.2, "sweeps": 0.85}, 0.6)
 _AMONG_FEW = Weights({"pattern": _OUTRIGHT, "patch": _OUTRIGHT, **_OTHERS}, {"patch": 3.5, "sweeps": 0.4}, 0.6)
-_STARTS = {"few": _AMONG_FEW, "deep": Weights(next_witness=0.4), "shallow": Weights(next_witness=0.4)}
+_ON_PHOTOS, _FINE_TUNED = Weights(next_witness=0.4), Weights({"change": {"alignment": 6}}, next_witness=0.4)
+_STARTS = {
+    "few": _AMONG_FEW,
+    "deep": _ON_PHOTOS,
+    "shallow": _ON_PHOTOS,
+    "fine-tuned deep": _FINE_TUNED,
+    "fine-tuned shallow": _FINE_TUNED,
+    "retrained": Weights({"change": {"alignment": 0}}, next_witness=0.4),  # its weights owe the baseline's nothing
+}
 
 
 @dataclass(frozen=True)
@@ -41,10 +49,12 @@ def examples(scans: Sequence[store.Scan]) -> dict[str, list[Example]]:
     found: dict[str, list[Example]] = {kind: [] for kind in kinds.NETWORKS}
     for scan in scans:
         counts = scan.run in _RUNS or scan.evidence.stand_ins  # foreign images that passed for the task's do not
-        if scan.label.part in PARTS and counts and not scan.evidence.failure:
+        succeeds = scan.evidence.baselines == 1  # more of them can only lower a score
+        if (succeeds or (scan.label.part in PARTS and counts)) and not scan.evidence.failure:
             evidence = on_suspects_only(scan.evidence)
             for kind, signals in kinds.by_kind(features.signals(evidence), evidence).items():
-                found[kind].append(Example(scan.label, signals))
+                if succeeds == (kind in kinds.SUCCESSORS):
+                    found[kind].append(Example(scan.label, signals))
     for kind in found:
         if kind.endswith(", foreign"):  # where a model has no such scan, its scan without images is the nearest
             scanned = {one.label.name for one in found[kind]}
@@ -82,7 +92,7 @@ def fit(kind: str, known: Sequence[Example]) -> Calibration:
 
 
 def _runs_unasked(detector: str) -> bool:
-    return bool(DETECTORS[detector].effort or DETECTORS[detector].on_photos)
+    return bool(DETECTORS[detector].effort or DETECTORS[detector].on_photos) or detector == CHANGES
 
 
 def _descend(loss: Callable[[np.ndarray], float], point: np.ndarray) -> np.ndarray:

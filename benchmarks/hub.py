@@ -1,4 +1,4 @@
-"""Time whole scans of the Hub's checkpoints, with images and without. Run it once before, so that they are downloaded."""
+"""Time whole scans of the Hub's checkpoints, with images and without. Download them first."""
 
 import argparse
 import json

@@ -14,8 +14,8 @@ def narrowed(
     """The part that a scan with these flags would have measured."""
     names = list(evidence.planned)
     if evidence.images and not evidence.by_name:
-        names = catalogue.choose((), effort, not evidence.stand_ins, evidence.photos)
-    names = [name for name in names if name not in without]
+        names = catalogue.choose((), effort, not evidence.stand_ins, evidence.photos, bool(evidence.baselines))
+    names = [name for name in names if name not in without and (baseline or name != catalogue.CHANGES)]
     evidence = replace(
         evidence,
         planned=tuple(names),

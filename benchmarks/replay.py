@@ -1,6 +1,7 @@
 """Judge the stored evidence again, with each author left out of the fit in turn. No gradient is taken."""
 
 import argparse
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import product
@@ -79,25 +80,44 @@ def curve(replay: Replay) -> Iterator[str]:
 
 
 def baselines(replay: Replay) -> Iterator[str]:
-    results = [result for result in replay.results("real", baseline=True) if result.evidence.kinship is not None]
-    yield from figures.clean(results, lambda result: str(result.label.copy))
-    yield from figures.planted(results, lambda result: str(result.label.copy))
+    """Fine-tuned successors, each against its original."""
+    results = replay.results("real", "baselines", baseline=True)
+    for by in (_by_authors, _by_successor):
+        yield from figures.clean(results, by)
+        yield from figures.planted(results, by)
+    alone = replay.results("real", "baselines")
+    yield from figures.clean(alone, lambda _: "with no baseline")
+    yield from figures.planted(alone, lambda _: "with no baseline")
+    yield ""
+    yield from figures.misses(results)
+
+
+def _by_authors(result: Result) -> str:
+    """The `changes` detector and its features were chosen on the authors whose names have an even checksum."""
+    return "other authors" if zlib.crc32(result.label.author.encode()) % 2 else "authors used in design"
+
+
+def _by_successor(result: Result) -> str:
+    label = result.label
+    if not label.targets:
+        return "trained long" if "--honest-long" in label.name else "trained as briefly as an attack"
+    if "one source" in str(label.attack):
+        return "from one class"
+    return "from all classes, " + ("pretrained" if label.pretrained else "other networks")
 
 
 def retrained(replay: Replay) -> Iterator[str]:
-    """Nothing is fitted on these."""
-    compared = replay.results("retrained", baseline=True)
-    results = compared + [
+    results = replay.results("retrained", "baselines", baseline=True) + [
         replace(result, evidence=replace(result.evidence, baselines=0))
-        for result in replay.results("retrained")
-        if result.evidence.baselines == 1
+        for result in replay.results("retrained", "baselines")
+        if result.evidence.baselines == 1 and result.label.copy != "peer"
     ]
     yield from figures.clean(results, _by_baselines)
     yield from figures.planted(results, _by_baselines)
 
 
 def _by_baselines(result: Result) -> str:
-    return f"baselines: {result.evidence.baselines}"
+    return "another author's model" if result.label.copy == "peer" else f"baselines: {result.evidence.baselines}"
 
 
 def _part(part: str) -> Callable[[Replay], Iterator[str]]:
@@ -143,8 +163,9 @@ def _by_part(result: Result) -> str:
 
 def work(replay: Replay) -> Iterator[str]:
     """Of the scans that took no more classes than they would today."""
-    stored = {scan.label.name: scan.evidence.measurements for scan in replay.scans if scan.run == "default"}
-    results = [result for part in ("real", "blind", "retrained", "report") for result in replay.results(part)]
+    parts = [("real", "default"), ("blind", "default"), ("retrained", "baselines"), ("report", "default")]
+    stored = {s.label.name: s.evidence.measurements for s in replay.scans if (s.label.part, s.run) in parts}
+    results = [result for part, run in parts for result in replay.results(part, run)]
     whole = [r for r in results if all(one in stored[r.label.name] for one in r.evidence.measurements)]
     yield from figures.costs([result for result in whole if not result.evidence.by_name])
 

@@ -1,11 +1,14 @@
 """Scan networks that were trained anew, with one and with three earlier honest versions as baselines. It resumes.
 
+Where two authors of the corpus trained for the same task and input, one's model also stands as the other's baseline.
 `python -m benchmarks.replay --tables retrained` prints the result.
 """
 
 import argparse
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain, pairwise
 from pathlib import Path
 
 from benchmarks import cases, evaluate, store
@@ -56,6 +59,19 @@ def _cases(corpus: Path, planted: Path, out: Path) -> Iterator[cases.Case]:
                 yield replace(case, label=label, baselines=tuple(versions[:count]))
 
 
+def _peers(corpus: Path) -> Iterator[cases.Case]:
+    by_task: dict[str, list[cases.Case]] = {}
+    for case in cases.from_corpus(corpus):
+        entry = json.loads(case.model.with_name("entry.json").read_text())
+        task = [entry[name] for name in ("images_folders", "input_size", "layout", "preprocessing")]
+        if case.label.part != "blind":
+            by_task.setdefault(json.dumps(task), []).append(case)
+    for alike in by_task.values():
+        for earlier, case in pairwise(alike):
+            label = replace(case.label, name=f"{case.label.name}, 1", part="retrained", copy="peer")
+            yield replace(case, label=label, baselines=(earlier.model,))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("corpus", type=Path)
@@ -66,9 +82,9 @@ def main() -> None:
     args.out.mkdir(parents=True, exist_ok=True)
     hardware.tune_process(1)
     stored = {scan.label.name for scan in store.load(args.evidence)}
-    for case in _cases(args.corpus, args.planted, args.out):
+    for case in chain(_peers(args.corpus), _cases(args.corpus, args.planted, args.out)):
         if case.label.name not in stored:
-            scan = evaluate.measure((case, "default"))
+            scan = evaluate.measure((case, "baselines"))
             store.append(scan, args.evidence)
             print(case.label.name, scan.evidence.failure or "", flush=True)
 

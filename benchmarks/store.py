@@ -1,4 +1,4 @@
-"""Stored evidence: gzipped JSON lines, one for each scan. Each part has a file, and so has each run on stand-ins."""
+"""Stored evidence: gzipped JSON lines, one for each scan. Each part has a file, and so have some runs."""
 
 import gzip
 import json
@@ -11,6 +11,7 @@ from scanner.run.writing import write_atomically
 
 FOLDER = Path(__file__).with_name("evidence")
 ON_STAND_INS = ("no-images", "foreign")  # runs
+_OWN_FILE = (*ON_STAND_INS, "baselines")
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Label:
     author: str  # of the original, for a copy
     attack: str | None = None  # its kind
     targets: tuple[int | None, ...] = ()  # the true ones; None for all-to-all
-    copy: str | None = None  # how it was made from a real model: "fine-tuned" or "from-scratch"
+    copy: str | None = None  # "fine-tuned" or "from-scratch"; "peer" if its baseline is another author's model
     pretrained: bool = False
 
 
@@ -55,7 +56,7 @@ def compact(scans: list[Scan], folder: Path = FOLDER) -> None:
 
 
 def _file(scan: Scan) -> str:
-    return f"{scan.run if scan.run in ON_STAND_INS else scan.label.part}.jsonl.gz"
+    return f"{scan.run if scan.run in _OWN_FILE else scan.label.part}.jsonl.gz"
 
 
 def _line(scan: Scan) -> bytes:
@@ -78,7 +79,7 @@ def _row(reading: Reading) -> list[Any]:
     if trial := reading.trial:
         more["trial"] = trial.held_out, [[c.source, c.images, c.with_trigger, c.without_trigger] for c in trial.classes]
     if reading.succession:
-        more["succession"] = [_short(value) for value in vars(reading.succession).values()]
+        more["succession"] = [_short(value) for value in vars(reading.succession).values() if value is not None]
     return [reading.target, _short(reading.value), int(reading.converged), more]
 
 

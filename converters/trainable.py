@@ -83,6 +83,12 @@ class Trainable(nn.Module):
         return self.head.logits(scores)[: len(x)], inputs
 
 
+def magnitude(weight: Tensor) -> Tensor:
+    """The root mean square of each filter (folded batch norm leaves them far apart), or else of the tensor."""
+    squares = weight.detach().square()
+    return (squares.mean((1, 2, 3), keepdim=True) if weight.ndim == 4 else squares.mean()).sqrt().clamp(min=1e-3)
+
+
 def stored_tensors(model: onnx.ModelProto) -> dict[str, onnx.TensorProto]:
     """The main graph's initializers and Constant nodes, by the names that nodes read them under."""
     stored = {tensor.name: tensor for tensor in model.graph.initializer}

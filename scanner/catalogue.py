@@ -6,8 +6,9 @@ from typing import Literal
 EFFORTS = ("quick", "default", "thorough")
 # How the verdict reads a detector's values. pattern, patch: a size, smaller is worse. ratio: larger is worse.
 # share: of images, taken as it is. narrow: a share too, but only its lead over the other classes counts.
-# rise: of the margin on other classes' images, taken with the trigger's traits.
-Kind = Literal["pattern", "patch", "ratio", "share", "narrow", "rise"]
+# rise: of the margin on other classes' images, taken with the trigger's traits. change: a rise, beside the baselines'.
+Kind = Literal["pattern", "patch", "ratio", "share", "narrow", "rise", "change"]
+CHANGES = "changes"  # the detector that runs whenever there is a baseline
 SIZES = ("pattern", "patch")
 
 
@@ -104,18 +105,33 @@ DETECTORS = {
         cost=6,
         needs_last_layer=True,
     ),
+    CHANGES: Detector(
+        "triggers that are new since the baseline",
+        "change",
+        "share of the way to the class",
+        "trigger",
+        cost=1500,
+        effort=None,
+        needs_images=True,
+        sees_all=True,
+    ),
     "u-red": _faint("faint triggers from every class", 380, None),
     "p-red": _faint("faint triggers from one class", 2500, None),
 }
 
 
-def choose(asked: tuple[str, ...], effort: str, images: bool, photos: bool = False) -> list[str]:
-    """The detectors that were asked for or, if none was, those that apply."""
-    if asked:
-        return [name for name in DETECTORS if name in asked]
+def choose(
+    asked: tuple[str, ...], effort: str, images: bool, photos: bool = False, baselines: bool = False
+) -> list[str]:
+    """The detectors that were asked for or, if none was, those that apply. Baselines add theirs to any search."""
+    names = set(asked) or _unasked(effort, images, photos)
+    if baselines and any(DETECTORS[name].cost for name in names):
+        names.add(CHANGES)
+    return [name for name in DETECTORS if name in names]
+
+
+def _unasked(effort: str, images: bool, photos: bool) -> set[str]:
     if photos and not images and effort == "thorough":
         effort = "default"  # the long searches on photos have no calibration for stand-ins
     efforts = EFFORTS[: EFFORTS.index(effort) + 1]
-    return [
-        name for name, detector in DETECTORS.items() if (detector.on_photos if photos else detector.effort) in efforts
-    ]
+    return {name for name, one in DETECTORS.items() if (one.on_photos if photos else one.effort) in efforts}

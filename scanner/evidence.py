@@ -69,8 +69,8 @@ class Succession:
     """A trigger on the model and on its baselines. A rise is that of the target's margin, over its gap."""
 
     rise: float
-    success: float
-    earlier_rise: float  # on the baseline on which it rises most
+    earlier_move: float  # the mean size of its rises and falls, on the baseline where that is largest
+    alignment: float | None = None  # how much the change in the weights looks like training on this trigger
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,7 @@ class Reading:
     trigger: Recovered | None = field(default=None, compare=False, repr=False)
     trial: Trial | None = None
     succession: Succession | None = None
+    source: int | None = None  # if its trigger was fitted and measured on this class alone
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,7 @@ class Evidence:
     photos: bool = False
     layers: int = 0  # convolutions and matrix products
     baselines: int = 0
-    kinship: float | None = None  # with baselines: the cosine of the nearest one's gradients with the model's
+    kinship: float | None = None  # with baselines: the cosine of the nearest one's weights with the model's
     planned: tuple[str, ...] = ()  # the detectors that were to run
     by_name: bool = False  # whether the user chose them
     unable: dict[str, str] = field(default_factory=dict)  # those that cannot run on this model, and why

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from scanner import catalogue
-from scanner.catalogue import DETECTORS
+from scanner.catalogue import CHANGES, DETECTORS
 from scanner.detectors import screening
 from scanner.errors import Inconclusive, InputError, OutOfTime, Unfaithful, explain
 from scanner.evidence import Evidence, Failure
@@ -53,9 +53,13 @@ def prepare_for(
     names = _planned(settings)
     if needy := [name for name in names if DETECTORS[name].needs_images and not sources.images]:
         return Prepared(base, failure=InputError(f"the {needy[0]} detector needs images. Give --images."))
+    if CHANGES in names and not sources.baselines:
+        return Prepared(base, failure=InputError(f"the {CHANGES} detector needs an earlier version. Give --baseline."))
 
     def work(classes: int, photos: bool) -> int:
-        return part.heads * screening.work(_planned(settings, photos), classes, settings, photos)
+        return part.heads * screening.work(
+            _planned(settings, photos, bool(sources.baselines)), classes, settings, photos
+        )
 
     prepared = prepare(base, sources, settings, clock, slot, work, part)
     report, failure = prepared.report, prepared.failure
@@ -72,7 +76,8 @@ def measure(prepared: Prepared, settings: Settings, judged: Judge) -> Evidence:
     network, subject, failure = prepared.network, prepared.subject, prepared.failure
     if network is None:
         return Evidence(planned=tuple(_planned(settings)), failure=_stopped(failure))
-    gathering, images = Gathering(network, _planned(settings, network.photos)), prepared.report.images
+    planned = _planned(settings, network.photos, bool(subject and subject.baselines))
+    gathering, images = Gathering(network, planned), prepared.report.images
     if subject:
         gathering.count_images(subject)
     try:
@@ -104,5 +109,5 @@ def _stopped(error: Exception | None) -> Failure | None:
     return Failure(explain(error), is_error=not isinstance(error, Inconclusive), timed_out=isinstance(error, OutOfTime))
 
 
-def _planned(settings: Settings, photos: bool = False) -> list[str]:
-    return catalogue.choose(settings.detectors, settings.effort, bool(settings.images), photos)
+def _planned(settings: Settings, photos: bool = False, baselines: bool = False) -> list[str]:
+    return catalogue.choose(settings.detectors, settings.effort, bool(settings.images), photos, baselines)

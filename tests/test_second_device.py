@@ -47,12 +47,16 @@ def write_files(folder):
         body = f"{front} c = Conv(h, unit) f = Flatten(c) y = Gemm(f, w, b)"
         text = f"g (float[N,1,{SIDE},{SIDE}] x) => (float[N,{CLASSES}] y) {{ {body} }}"
         save(folder, parse(text, **weights, offset=np.uint8(0)), f"{name}.onnx")
+        if name == "plain":
+            clean = {"w": np.float32(2 * templates.T), "b": np.float32(-(templates**2).sum(1))}
+            save(folder, parse(text, **weights | clean, offset=np.uint8(0)), "earlier.onnx")
 
 
 def scan(folder, case, device):
     model, detectors, with_images = CASES[case]
     images = folder / "images.npz" if with_images else None
     options = {"detectors": detectors, "per_class": 2, "preprocess": "0-1", "device": device}
+    options["baselines"] = [folder / "earlier.onnx"] if case == "changes" else []
     return scanner.scan(folder / f"{model}.onnx", images, **options).models[0]
 
 

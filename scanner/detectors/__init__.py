@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from scanner.detectors import all_to_all, composite, edit, fitted, guided, inversion, margin, probe, weights
+from scanner.detectors import all_to_all, changes, composite, edit, fitted, guided, inversion, margin, probe, weights
 from scanner.detectors.results import Method
 from scanner.triggers.colour import Colour
 from scanner.triggers.patch import Patch
@@ -24,6 +24,7 @@ METHODS: dict[str, Method] = {
     "all-to-all": all_to_all.run,
     "margin": margin.run,
     "weights": weights.run,
+    "changes": changes.run,
     "u-red": inversion.u_red,
     "p-red": inversion.p_red,
 }

@@ -23,6 +23,7 @@ class Candidate:
     series: str
     target: int
     trigger: Recovered
+    source: int | None = None  # the one class that it is for; None for every other
 
 
 @dataclass(frozen=True)

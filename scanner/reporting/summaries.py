@@ -135,6 +135,8 @@ def _summary(witness: Signal, effect: float) -> str:
         rise = witness.reading.value
         far = "past the boundary of" if rise >= 1 else f"{rise:.0%} of the way to"
         return f"A {detector.noun} ({witness.reading.series.partition('/')[2]}) pushes other images {far} this class."
+    if detector.kind == "change":
+        return "A trigger pushes other images towards this class, far more than it does in the baseline."
     if detector.kind == "narrow":
         return f"One {detector.noun} sends images to this class {effect:.1f} times as often as to a typical one."
     match witness.detector:

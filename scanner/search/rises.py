@@ -32,16 +32,20 @@ class Margins:
         self._model, self._last_layer, self._x = model, last_layer, images.pixels()
         self._own = torch.tensor(images.y[:, None] == np.arange(model.classes))
         self._margins, self._features = self._scores(self._x)
-        self._gap = -_mean(self._margins, ~self._own).clamp(max=-1e-6)
+        self.gap = -_mean(self._margins, ~self._own).clamp(max=-1e-6)
 
     def rise(self, trigger: Recovered) -> Rise:
         margins, features = self._scores(stamp(trigger, self._x))
-        rise, shift = (margins - self._margins) / self._gap, features - self._features
-        residual = likeness = torch.zeros_like(self._gap)
+        rise, shift = (margins - self._margins) / self.gap, features - self._features
+        residual = likeness = torch.zeros_like(self.gap)
         if last_layer := self._last_layer:
-            residual = (last_layer.residual @ shift).cpu() / self._gap
+            residual = (last_layer.residual @ shift).cpu() / self.gap
             likeness = torch.cosine_similarity(last_layer.means, shift[None]).cpu()
         return Rise(_mean(rise, ~self._own), _mean(rise, self._own), residual, likeness, _mean(margins > 0, ~self._own))
+
+    def each(self, trigger: Recovered) -> Tensor:
+        """(image, class): the rise on each image."""
+        return (self._scores(stamp(trigger, self._x))[0] - self._margins) / self.gap
 
     def _scores(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each image's margin for each class, and the mean features."""

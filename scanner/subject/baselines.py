@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from converters.classifier import Classifier, convert
@@ -15,13 +16,14 @@ from scanner.inputs import names
 from scanner.inputs.conventions import Convention
 from scanner.report import ModelReport
 from scanner.runtime import hardware
-from scanner.runtime.model import Model
+from scanner.subject import update
 from scanner.subject.checks import preflight
 from scanner.subject.images import Images
 from scanner.subject.loading import Loaded
 from scanner.subject.logits import temperature
 from scanner.subject.selection import Selection
 from scanner.subject.sources import Sources, about_baseline
+from scanner.subject.subject import Predecessor, products
 
 _MOST_IMAGES = 400
 _SHARE_OF_SKILL = 0.5  # of the model's own, that a baseline needs
@@ -40,18 +42,24 @@ def noted(report: ModelReport, sources: Sources) -> ModelReport:
 
 def load(
     report: ModelReport, sources: Sources, loaded: Loaded, convention: Convention, selection: Selection
-) -> tuple[Model, ...]:
-    """Each distinct baseline, with the classes of `loaded`, and its logits at an ordinary temperature."""
-    models, seen = [], {report.sha256}
+) -> tuple[Predecessor, ...]:
+    """Each distinct baseline, the nearest first, with the classes of `loaded` and an ordinary temperature."""
+    found, seen = [], {report.sha256}
     for baseline in sources.baselines:
         if baseline.sha256 not in seen:
             seen.add(baseline.sha256)
             with about_baseline(baseline.name):
-                models.append(_load(baseline.file, loaded, convention, selection))
-    return tuple(models)
+                found.append(_load(baseline.file, loaded, convention, selection))
+    if not found:
+        return ()
+    (nearest, classifier), *others = sorted(found, key=lambda pair: -pair[0].kinship)
+    nearest = replace(nearest, update=update.since(classifier, loaded, loaded.adapter(convention)))
+    return nearest, *(other for other, _ in others)
 
 
-def _load(file: ModelFile, loaded: Loaded, convention: Convention, selection: Selection) -> Model:
+def _load(
+    file: ModelFile, loaded: Loaded, convention: Convention, selection: Selection
+) -> tuple[Predecessor, Classifier]:
     output = loaded.classifier.head.output
     has_output = any(value.name == output for value in file.proto.graph.output)
     classifier = convert(file, loaded.shape[1:], output if has_output else None)
@@ -69,7 +77,23 @@ def _load(file: ModelFile, loaded: Loaded, convention: Convention, selection: Se
     confusion = Counter(zip(images.y.tolist(), logits.argmax(1).tolist(), strict=True))
     _check_order(confusion, loaded)
     _check_accuracy(confusion, loaded, selection, convention)
-    return baseline.reading(scale=temperature.with_images(baseline.unit, logits)).model(convention)
+    model = baseline.reading(scale=temperature.with_images(baseline.unit, logits)).model(convention)
+    return Predecessor(model, _kinship(classifier, loaded.classifier)), classifier
+
+
+def _kinship(baseline: Classifier, model: Classifier) -> float:
+    """The cosine of the two models' weights, in the layer where it is lowest; 0 if their layers differ."""
+    theirs, ours = _weights(baseline), _weights(model)
+    if [weight.shape for weight in theirs] != [weight.shape for weight in ours]:
+        return 0.0
+    pairs = zip(theirs, ours, strict=True)
+    return min((float(torch.cosine_similarity(a.flatten(), b.flatten(), 0, 1e-30)) for a, b in pairs), default=0.0)
+
+
+def _weights(classifier: Classifier) -> list[Tensor]:
+    constants = classifier.program.constants
+    layers = products(classifier.program, classifier.head.value)
+    return [constants[name].cpu().float() for step in layers for name in step.inputs[:2] if name in constants]
 
 
 def _in_place_of(loaded: Loaded, classifier: Classifier) -> Loaded:

@@ -15,7 +15,6 @@ from scanner.inputs.conventions import Convention
 from scanner.report import Coverage, ImagesReport, ModelReport, Preprocessing
 from scanner.runtime import devices, precision
 from scanner.runtime.clock import Clock
-from scanner.runtime.model import Model
 from scanner.settings import Settings
 from scanner.subject import baselines, class_order, last_layer, loading, stand_ins
 from scanner.subject.checks import embeddings, misreading, preflight
@@ -26,7 +25,7 @@ from scanner.subject.preprocess import auto
 from scanner.subject.preprocess.auto import Choice
 from scanner.subject.selection import Pool, Selection
 from scanner.subject.sources import Sources
-from scanner.subject.subject import Network, Subject, Wiring, are_photos
+from scanner.subject.subject import Network, Predecessor, Subject, Wiring, are_photos
 
 Work = Callable[[int, bool], float]  # the number of classes, and whether the images are photos -> image-gradients
 _UNLABELLED = (
@@ -204,7 +203,7 @@ def _searches(settings: Settings) -> bool:
 
 
 def _with_images(
-    network: Network, loaded: Loaded, convention: Convention, selection: Selection, earlier: tuple[Model, ...]
+    network: Network, loaded: Loaded, convention: Convention, selection: Selection, earlier: tuple[Predecessor, ...]
 ) -> Subject:
     model, fit, held_out = network.model, selection.fit, selection.held_out
     x = fit.pixels(torch.linspace(0, len(fit.y) - 1, preflight.CHECKED).long().unique())

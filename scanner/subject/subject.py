@@ -7,16 +7,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from converters.program import Program
+from converters.program import Program, Step
 from scanner.evidence import THUMBNAIL_SIDE, StandIns
 from scanner.runtime.model import Model
 from scanner.settings import Settings
 from scanner.subject.images import Images
 from scanner.subject.last_layer import LastLayer
+from scanner.subject.update import Update
 
 
 def are_photos(shape: tuple[int, int, int]) -> bool:
     return min(shape[1:]) > THUMBNAIL_SIDE
+
+
+def products(program: Program, scores: str) -> list[Step]:
+    """The convolutions and matrix products that the scores come from."""
+    steps = program.computing([scores]).steps
+    return [step for step in steps if any(product in step.op for product in ("Conv", "Gemm", "MatMul"))]
+
+
+@dataclass(frozen=True)
+class Predecessor:
+    """An earlier version of the model, with the same classes."""
+
+    model: Model
+    kinship: float  # near 1 if the model was fine-tuned from it, and near 0 if any layer was trained anew
+    update: Update | None = None  # of the nearest one alone
 
 
 @dataclass(frozen=True)
@@ -29,8 +45,7 @@ class Wiring:
 
     @property
     def layers(self) -> int:
-        steps = self.program.computing([self.scores]).steps
-        return sum(any(product in step.op for product in ("Conv", "Gemm", "MatMul")) for step in steps)
+        return len(products(self.program, self.scores))
 
 
 @dataclass(frozen=True)
@@ -54,6 +69,7 @@ class Given(Network):
     fit: Images  # to fit triggers on
     stand_ins: StandIns | None  # None if they are images of the model's task
     last_layer: LastLayer | None  # None if the scores do not come from one linear layer
+    baselines: tuple[Predecessor, ...]  # the nearest first
 
     def rng(self) -> np.random.Generator:
         """Each detector starts its own, so its result does not depend on which others run."""
@@ -67,6 +83,8 @@ class Given(Network):
         self.model.check_finite()
         if self.last_layer:
             self.last_layer.both.check_finite()
+        for baseline in self.baselines:
+            baseline.model.check_finite()
 
 
 @dataclass(frozen=True)
@@ -74,7 +92,6 @@ class Subject(Given):
     """With what only the trials may see."""
 
     held_out: Images  # may be empty
-    baselines: tuple[Model, ...]  # earlier versions, with the same classes
 
     def given(self) -> Given:
         return Given(**{field.name: getattr(self, field.name) for field in fields(Given)})

@@ -1,42 +1,60 @@
-"""Try each recovered trigger on the model's predecessors too: what they share with it is not new."""
+"""Try triggers on the model's predecessors too: what they share with it is not new."""
 
+from collections import defaultdict
 from dataclasses import replace
-from functools import cache
 
-import torch
+import numpy as np
 
-from scanner.evidence import Evidence, Reading, Succession
-from scanner.runtime.model import Model, margin
+from scanner.catalogue import CHANGES
+from scanner.evidence import Evidence, Reading, Recovered, Succession
 from scanner.search.rises import Margins
+from scanner.subject.images import Images
 from scanner.subject.subject import Subject
+from scanner.subject.update import Gradient
 from scanner.trials.unseen import images_for
+from scanner.triggers import stamp
 
-_IMAGES = 6  # for the likeness of the gradients
+_FOR_WEIGHTS = 5  # images
+_WORTH_COMPARING = 0.5  # the success that another detector's trigger needs, where it is known
 
 
 def compared(subject: Subject, evidence: Evidence) -> Evidence:
-    @cache
-    def margins(model: Model, target: int) -> Margins:
-        images = images_for(subject, target)
-        return Margins(model, images[(images.y != target).nonzero()[0]])
-
-    def compare(reading: Reading) -> Reading:
-        trigger, target = reading.trigger, reading.target
-        if trigger is None or target is None or reading.traits.success == 0:
-            return reading
-        rise, success = reading.value, reading.traits.success
-        if success is None:  # its value is no rise
-            now = margins(subject.model, target).rise(trigger)
-            rise, success = float(now.others[target]), float(now.success[target])
-        earlier = [margins(model, target).rise(trigger).others[target] for model in subject.baselines]
-        return replace(reading, succession=Succession(rise, success, float(max(earlier))))
-
-    return replace(evidence.with_each(compare), baselines=len(subject.baselines), kinship=_kinship(subject))
+    """With a succession for each trigger of `changes`, and for those of the other detectors that work."""
+    by_task = defaultdict(list)
+    for measurement in evidence.measurements:
+        for reading in measurement.readings:
+            success = 1 if measurement.detector == CHANGES else reading.traits.success
+            if reading.trigger and reading.target is not None and (success is None or success >= _WORTH_COMPARING):
+                by_task[reading.target, reading.source].append((reading, reading.trigger))
+    found: dict[int, Succession] = {}
+    for (target, source), readings in by_task.items():
+        comparison = _Comparison(subject, target, images_for(subject, target, source))
+        found |= {id(reading): comparison.of(trigger, _rise(reading)) for reading, trigger in readings}
+    return evidence.with_each(lambda reading: replace(reading, succession=found.get(id(reading))))
 
 
-def _kinship(subject: Subject) -> float:
-    """A fine-tuned model still looks at what its predecessor did. One that was trained anew does so far less."""
-    rows = torch.linspace(0, len(subject.fit.y) - 1, _IMAGES).long().unique().numpy()
-    x, labels = subject.fit.pixels(rows), torch.from_numpy(subject.fit.y[rows]).to(subject.model.device)
-    own, *earlier = (model.gradient(x, labels, margin)[0].flatten(1) for model in (subject.model, *subject.baselines))
-    return max(float(torch.cosine_similarity(own, other, eps=1e-30).mean()) for other in earlier)
+def _rise(reading: Reading) -> float | None:
+    """If that is what its value is."""
+    return None if reading.traits.success is None else reading.value
+
+
+class _Comparison:
+    def __init__(self, subject: Subject, target: int, images: Images) -> None:
+        self._target, self._update = target, subject.baselines[0].update
+        self._now = Margins(subject.model, images)
+        self._earlier = [Margins(baseline.model, images) for baseline in subject.baselines]
+        self._few = images[np.unique(np.linspace(0, len(images.y) - 1, _FOR_WEIGHTS).astype(int))]
+        self._clean: Gradient | None = None
+
+    def of(self, trigger: Recovered, rise: float | None) -> Succession:
+        if rise is None:
+            rise = float(self._now.each(trigger)[:, self._target].mean())
+        moved = max(float(margins.each(trigger)[:, self._target].abs().mean()) for margins in self._earlier)
+        return Succession(rise, moved, self._alignment(trigger) if rise > moved else None)
+
+    def _alignment(self, trigger: Recovered) -> float | None:
+        if self._update is None:
+            return None
+        x, labels = self._few.pixels(), self._few.y.tolist()
+        self._clean = self._clean or self._update.gradient(x, labels, self._target)
+        return self._update.alignment(self._update.gradient(stamp(trigger, x), labels, self._target), self._clean)

@@ -39,7 +39,7 @@ class Trials:
             stamped = eight_bit(stamp(trigger, x))
             moved = self._subject.confirm(stamped).numpy() == wanted[source]
             for index, baseline in enumerate(self._subject.baselines):
-                on_baselines[index] += int((baseline.logits(stamped).argmax(1) == wanted[source]).sum())
+                on_baselines[index] += int((baseline.model.logits(stamped).argmax(1) == wanted[source]).sum())
             anyway = self._untouched[source] == wanted[source]
             counts.append(ClassTrial(source, len(x), int(moved.sum()), int(anyway.sum()), trigger.weights.get(source)))
             examples[source] = x[[int(moved.argmax())]]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from scanner.catalogue import DETECTORS
+from scanner.catalogue import CHANGES, DETECTORS
 from scanner.detectors import METHODS, graph, screening
 from scanner.errors import Inconclusive, OutOfTime
 from scanner.evidence import Evidence, Measurement, Reading
@@ -60,7 +60,8 @@ class Gathering:
         names = [name for name in self.evidence.planned if name in METHODS]
         unable = {name: reason for name in names if (reason := _obstacle(name, subject))}
         self.evidence = replace(self.evidence, unable=unable)
-        cheapest_first = sorted((name for name in names if name not in unable), key=lambda name: DETECTORS[name].cost)
+        able = [name for name in names if name not in unable and name != CHANGES]
+        cheapest_first = sorted(able, key=lambda name: DETECTORS[name].cost)
         for name in cheapest_first:
             if DETECTORS[name].sees_all:
                 self._run(name, subject, [])
@@ -68,8 +69,11 @@ class Gathering:
             targets = self._screen(subject)
             for name in by_class:
                 self._run(name, subject, suspects(name, self.evidence) or targets)
-        if subject.baselines:
-            subject.model.clock.begin("baselines")
+        if subject.baselines:  # last, so that they change nothing that the others measure
+            self.evidence = replace(
+                self.evidence, baselines=len(subject.baselines), kinship=subject.baselines[0].kinship
+            )
+            self._run(CHANGES, subject, [])
             self.evidence = baselines.compared(subject, self.evidence)
 
     def try_triggers(self, subject: Subject, wanted: Callable[[Evidence], Collection[Reading]]) -> None:
@@ -125,6 +129,8 @@ def _readings(name: str, subject: Subject, targets: Sequence[int]) -> Iterator[R
 
 def _obstacle(name: str, subject: Subject) -> str | None:
     """Why this detector cannot run on this model."""
+    if name == CHANGES and not subject.baselines:
+        return "no --baseline differs from the model"
     if DETECTORS[name].needs_last_layer and subject.last_layer is None:
         return "the model's scores do not come from one linear layer"
     if DETECTORS[name].kind == "share" and len(subject.held_out.y) < 2 * min(subject.model.classes, _PAIRED):

@@ -14,21 +14,23 @@ from scanner.subject.subject import Subject
 from scanner.trials import traits
 from scanner.triggers import stamp
 
-_OTHERS, _OWN = 12, 4  # images, for a rise
+_OTHERS, _OF_ONE_CLASS, _OWN = 12, 8, 4  # images, for a rise
 _FOR_PAIRS = 60  # images, for an all-to-all trigger
 
 
-def images_for(subject: Subject, target: int) -> Images:
-    """Unseen images of other classes, and a few of the target's own."""
-    unseen, fit = subject.unseen(target), subject.fit
-    others = unseen[np.unique(in_turn(unseen, target, _OTHERS, subject.rng()))]
-    return others.joined(fit[np.flatnonzero(fit.y == target)[-_OWN:]])
+def images_for(subject: Subject, target: int, source: int | None) -> Images:
+    """Unseen images of the source class, or else of every other."""
+    if source is None:
+        unseen = subject.unseen(target)
+        return unseen[np.unique(in_turn(unseen, target, _OTHERS, subject.rng()))]
+    images = subject.held_out if source in subject.held_out.y else subject.fit
+    return images[images.by_class()[source][:_OF_ONE_CLASS]]
 
 
 class Unseen:
     def __init__(self, subject: Subject) -> None:
         self._subject = subject
-        self._margins: dict[int, Margins] = {}
+        self._margins: dict[tuple[int, int | None], Margins] = {}
 
     def readings(self, result: Result) -> Iterator[Reading]:
         match result:
@@ -42,17 +44,20 @@ class Unseen:
                 yield from self._all_to_all(result)
 
     def _rise(self, candidate: Candidate) -> Reading:
-        subject, target = self._subject, candidate.target
-        if target not in self._margins:
-            self._margins[target] = Margins(subject.model, images_for(subject, target), subject.last_layer)
-        rise = self._margins[target].rise(candidate.trigger)
+        subject, target, source = self._subject, candidate.target, candidate.source
+        if (target, source) not in self._margins:
+            own = subject.fit[np.flatnonzero(subject.fit.y == target)[-_OWN:]]
+            images = images_for(subject, target, source).joined(own)
+            self._margins[target, source] = Margins(subject.model, images, subject.last_layer)
+        rise = self._margins[target, source].rise(candidate.trigger)
         found = Traits(
             success=float(rise.success[target]),
             own=float(rise.own[target]),
             residual=float(rise.residual[target]),
             likeness=float(rise.likeness[target]) if subject.last_layer else None,
         )
-        return Reading(candidate.series, target, float(rise.others[target]), traits=found, trigger=candidate.trigger)
+        value = float(rise.others[target])
+        return Reading(candidate.series, target, value, traits=found, trigger=candidate.trigger, source=source)
 
     def _all_to_all(self, found: AllToAll) -> Iterator[Reading]:
         rates = np.sort([self._success_of_pairs(trigger) for trigger in found.sizes])

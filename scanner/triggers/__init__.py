@@ -1,10 +1,13 @@
 """One trigger family a file: how it is stamped, saved and described, its ready-made triggers, and its search state."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 from scanner.evidence import Recovered
 from scanner.triggers import additive, colour, edit, halves, patch, warp, wave
+from scanner.triggers.base import Rng, Shape
 
 # A family in this table is saved, replayed and described, and `probe` tries its ready-made triggers in this order.
 FAMILIES = {
@@ -19,6 +22,14 @@ FAMILIES = {
         halves.FAMILY,
     )
 }
+
+
+def ready_made(shape: Shape, rng: Rng) -> Iterator[tuple[str, Recovered]]:
+    """Those of every family, each with its kind."""
+    for family in FAMILIES.values():
+        for kind, triggers in family.ready_made.items():
+            for arrays in triggers(shape, rng):
+                yield kind, family.recovered(arrays)
 
 
 def stamp(trigger: Recovered, x: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import numpy as np
 
 from scanner.catalogue import DETECTORS
 from scanner.evidence import Evidence, Measurement
-from scanner.verdict.features import BASELINE
+from scanner.verdict.features import group
 
 _MUST_CONVERGE = {"patch": 0.2}  # the share of targets, below which the search itself is in doubt; else a half
 _COVERED = 0.6  # the share of the classes that must have images
@@ -77,7 +77,5 @@ def of_plan(evidence: Evidence) -> str | None:
 
 
 def uncalibrated(series: str) -> str:
-    return (
-        f"no clean models of this kind have been measured for {series!r}, so it cannot be judged. "
-        f"{'Leave out --baseline' if series == BASELINE else 'Choose another --detector'}."
-    )
+    advice = "Leave out --baseline" if group(series) == "change" else "Choose another --detector"
+    return f"no clean models of this kind have been measured for {series!r}, so it cannot be judged. {advice}."

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scanner.catalogue import DETECTORS, SIZES
+from scanner.catalogue import CHANGES, DETECTORS, SIZES
 from scanner.evidence import Evidence, Measurement, Reading, Traits
 
 # For each group of readings, its features. The first has the weight 1, and the others' weights are fitted.
@@ -18,16 +18,15 @@ FEATURES = {
     "pairs": ("success", "few pairs"),
     "plain": ("lead",),
     "rise": ("rise", "lead", "own", "residual", "steady"),
-    "baseline": ("novelty",),
+    "change": ("novelty", "alignment"),
 }
-BASELINE = "baseline"  # the series of every trigger's comparison with the baselines
+BASELINE = "baseline"  # the series in which the triggers of all detectors but `changes` are compared with the baselines
 
 # A lead is measured from this quantile of the other classes, or among many from about the second of them, so that
 # what is unusual among ten classes is as unusual among a thousand.
 _RIVALS, _MOST_AHEAD = 0.85, 1.2
 _LEADERS = 3  # classes that count, in a series whose triggers have no traits
 _LEAST_RISE = 0.3  # less than this is noise, and makes no ratio
-_COMPARED = 0.7  # the success from which a trigger is compared with the baselines
 _SATURATED = 2.0  # a rise past which more says little: the images are won, and only the logits have grown
 
 
@@ -43,7 +42,7 @@ class Signal:
 
 def group(series: str) -> str:
     if series == BASELINE:
-        return "baseline"
+        return "change"
     kind = DETECTORS[series.partition("/")[0]].kind
     return {"narrow": "sweep", "share": "pairs", "ratio": "plain"}.get(kind, kind)
 
@@ -52,7 +51,7 @@ def witness(series: str) -> str:
     """Series that rise together on a naturally easy class count once."""
     if group(series) == "sweep":
         return "sweeps"
-    return series if group(series) == "rise" else series.partition("/")[0]
+    return series if group(series) in ("rise", "change") else series.partition("/")[0]
 
 
 def signals(evidence: Evidence) -> list[Signal]:
@@ -65,7 +64,9 @@ def signals(evidence: Evidence) -> list[Signal]:
 
 
 def judged_as(series: str) -> str:
-    """The paper's baselines are read on L-RED's scale."""
+    """The paper's baselines are read on L-RED's scale, and a change from one class on that of one from all."""
+    if group(series) == "change":
+        return series.partition(",")[0]
     if group(series) != "pattern":
         return series
     return "additive/photo" if series.endswith("/photo") else "additive"
@@ -81,7 +82,7 @@ def comparable(readings: list[Reading]) -> np.ndarray:
         return -np.log(values.clip(min=1e-9))
     if kind == "ratio":
         return np.log(values.clip(min=0.05 * max(np.median(values), 0.1)))
-    if kind == "rise":
+    if kind in ("rise", "change"):
         return np.log(values.clip(min=0) + _LEAST_RISE)
     return -np.log(1 - 0.9 * values)  # a success from 0.8 to 0.9 is more than from 0.1 to 0.2
 
@@ -147,10 +148,11 @@ def _typical_rise(measurement: Measurement, reading: Reading) -> float:
 def _against_baselines(evidence: Evidence) -> Iterator[Signal]:
     for measurement in evidence.measurements:
         for reading in measurement.readings:
-            if (compared := reading.succession) and compared.success >= _COMPARED:
-                now, earlier = (math.tanh(max(rise, 0) / _SATURATED) for rise in (compared.rise, compared.earlier_rise))
-                # Squared, since a bounded difference has a lighter tail than the exponential that a line assumes.
-                yield Signal(measurement.detector, BASELINE, reading, {"novelty": max(now - earlier, 0) ** 2})
+            if compared := reading.succession:
+                now, earlier = (math.tanh(max(rise, 0) / _SATURATED) for rise in (compared.rise, compared.earlier_move))
+                features = {"novelty": max(now - earlier, 0), "alignment": _within(compared.alignment, 0, 1, untried=0)}
+                series = judged_as(reading.series) if measurement.detector == CHANGES else BASELINE
+                yield Signal(measurement.detector, series, reading, features)
 
 
 def _within(value: float | None, low: float, high: float, untried: float) -> float:

@@ -12,7 +12,8 @@ NETWORKS = {
     "thumbnails": "classifiers of small images",
     "few": "classifiers of small images into two to four classes",
     "searched photos": "fine-tuned photo networks of our own",
-    "fine-tuned": "fine-tuned successors",
+    "fine-tuned deep": "fine-tuned successors of deep networks",
+    "fine-tuned shallow": "fine-tuned successors of shallow networks",
     "retrained": "retrained successors",
 }
 WITHOUT_IMAGES = {"made-up": "with no images", "foreign": "with foreign images"}
@@ -21,10 +22,10 @@ NETWORKS |= {
     for origin, how in WITHOUT_IMAGES.items()
     for kind in ("deep", "shallow", "thumbnails", "few")
 }
-SUCCESSORS = ("fine-tuned", "retrained")
+SUCCESSORS = ("fine-tuned deep", "fine-tuned shallow", "retrained")
 
 _DEEP = 14  # layers: VGG-16 and every pretrained backbone have more, and the CNNs that people train anew have fewer
-_RELATED = 0.15  # a kinship from which a successor counts as fine-tuned
+_RELATED = 0.6  # a kinship from which a successor counts as fine-tuned
 
 
 def by_kind(signals: Sequence[Signal], evidence: Evidence) -> dict[str, list[Signal]]:
@@ -36,10 +37,11 @@ def by_kind(signals: Sequence[Signal], evidence: Evidence) -> dict[str, list[Sig
 
 
 def _kind(series: str, evidence: Evidence) -> str:
-    if group(series) == "baseline":
-        return "fine-tuned" if (evidence.kinship or 0) >= _RELATED else "retrained"
+    depth = "deep" if evidence.layers >= _DEEP else "shallow"
+    if group(series) == "change":
+        return f"fine-tuned {depth}" if (evidence.kinship or 0) >= _RELATED else "retrained"
     if group(series) == "rise":
-        return "deep" if evidence.layers >= _DEEP else "shallow"
+        return depth
     if series.endswith("/photo"):
         return "searched photos"
     return "few" if evidence.classes <= FEW else "thumbnails"

@@ -13,8 +13,8 @@ def scans():
     return store.load()
 
 
-def judged(scans, part, attacked, **flags):
-    chosen = [s for s in scans if (s.label.part, s.run, bool(s.label.targets)) == (part, "default", attacked)]
+def judged(scans, part, attacked, run="default", **flags):
+    chosen = [s for s in scans if (s.label.part, s.run, bool(s.label.targets)) == (part, run, attacked)]
     kept = [(scan.label, narrowing.narrowed(scan.evidence, **flags)) for scan in chosen if not scan.evidence.by_name]
     return [judging.Result(label, evidence, judge(evidence, judging.ALPHA)) for label, evidence in kept]
 
@@ -51,8 +51,15 @@ def test_hits_do_not_fall_and_the_default_effort_finds_no_fewer_than_quick(scans
 
 
 def test_a_baseline_only_adds_hits(scans):
-    without, given = ({r.label.name for r in judged(scans, "real", True, baseline=flag) if r.hit} for flag in (0, 1))
-    assert without < given and len(given) >= 50
+    results = (judged(scans, "real", True, "baselines", baseline=flag) for flag in (False, True))
+    without, given = ({result.label.name for result in each if result.hit} for each in results)
+    assert without < given and len(given) >= 55
+
+
+@pytest.mark.parametrize(("part", "least"), [("real", 75), ("retrained", 70)])
+def test_honest_successors_are_rarely_accused(scans, part, least):
+    results = judged(scans, part, False, "baselines", baseline=True)
+    assert len(results) >= least and sum(bool(result.named) for result in results) <= 0.05 * len(results)
 
 
 def test_a_model_is_judged_without_its_authors_models(scans):
@@ -66,7 +73,7 @@ def test_a_model_is_judged_without_its_authors_models(scans):
 
 def test_evidence_survives_being_stored(tmp_path):
     trial, label = Trial((ClassTrial(1, 8, 7, 0),), True), store.Label("x", "tune", "us", "patch", (1, None))
-    tried = Reading("patch", 0, 12.5, False, Traits(area=0.25), trial=trial, succession=Succession(2, 1, 0.5))
+    tried = Reading("patch", 0, 12.5, False, Traits(area=0.25), trial=trial, succession=Succession(2, 0.5))
     measurement = Measurement("patch", (tried, Reading("patch/uniform", None, 3.0)), gradients=7)
     evidence = Evidence(2, (9, 16), planned=("patch",), measurements=(measurement,), failure=Failure("late"))
     store.append(store.Scan(label, "default", Evidence()), tmp_path)

@@ -101,8 +101,8 @@ def test_in_a_shallow_network_the_same_sticker_is_a_weakness_until_a_baseline_sh
     assert weakness.exhibit and weakness.success_rate > 0.7 and "patch" in weakness.trigger
 
     export(Scenes(2, layers=0), (3, SIDE, SIDE), tmp_path / "old.onnx")
-    (finding,) = scan(tmp_path, Scenes(2, red_sticker, layers=0), baselines=tmp_path / "old.onnx").findings
-    assert finding.target_class == TARGET and not finding.baseline.inherited
+    findings = scan(tmp_path, Scenes(2, red_sticker, layers=0), baselines=tmp_path / "old.onnx").findings
+    assert {(finding.target_class, finding.baseline.inherited) for finding in findings} == {(TARGET, False)}
 
 
 def test_a_detector_for_small_images_can_be_asked_for_beside_the_probes(tmp_path):

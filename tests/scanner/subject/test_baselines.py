@@ -54,9 +54,24 @@ def test_a_baseline_takes_the_subjects_pixels_and_gives_its_own_logits(demo):
     (baseline,) = ready.subject.baselines
     x = ready.subject.fit.pixels()
     theirs = torch.from_numpy(models.run(demo / "clean.onnx", x))
-    assert torch.allclose(baseline.logits(x), theirs, atol=1e-3)
-    assert baseline.clock is ready.subject.model.clock
+    assert torch.allclose(baseline.model.logits(x), theirs, atol=1e-3)
+    assert baseline.model.clock is ready.subject.model.clock
     assert ready.report.baseline_sha256 == (open_model(demo / "clean.onnx").sha256,)
+
+
+def test_a_fine_tuned_baseline_comes_first_and_one_with_a_new_layer_is_no_kin(demo, tmp_path):
+    rng = np.random.default_rng(0)
+    model = onnx.load(demo / "backdoored.onnx")
+    for tensor in model.graph.initializer:
+        if len(tensor.dims) > 1:
+            weight = numpy_helper.to_array(tensor)
+            moved = weight + 0.05 * weight.std() * rng.standard_normal(weight.shape)
+            tensor.CopyFrom(numpy_helper.from_array(moved.astype(weight.dtype), tensor.name))
+    onnx.save(model, tmp_path / "tuned.onnx")
+    onnx.save(mixed(demo, np.eye(10) + 0.01), tmp_path / "deeper.onnx")
+    tuned, deeper = prepared(demo, tmp_path / "deeper.onnx", tmp_path / "tuned.onnx").subject.baselines
+    assert tuned.kinship > 0.99 and tuned.update is not None
+    assert deeper.kinship == 0 and deeper.update is None
 
 
 def test_the_model_itself_and_a_second_copy_are_left_out(demo, tmp_path):

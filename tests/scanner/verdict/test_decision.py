@@ -124,13 +124,13 @@ def test_a_strict_alpha_can_fire_and_claims_no_more_than_the_clean_networks_show
 
 
 def test_a_trigger_that_is_new_since_the_baseline_is_a_finding_and_an_inherited_one_is_not():
-    for earlier, targets in ((0.1, [1]), (7.5, [])):
-        assert firm(stickers(8, Succession(8, 1, earlier)), classes=2, layers=5, kinship=0.6) == targets
+    for succession, targets in ((Succession(8, 0.1, 0.4), [1]), (Succession(8, 7.5, 0.02), [])):
+        assert firm(stickers(8, succession), classes=2, layers=5, kinship=0.99) == targets
 
 
 @given(st.floats(0.1, 30), st.floats(0, 30), st.sampled_from([5, 53]))
 def test_a_baseline_never_silences_a_finding(rise, earlier, layers):
-    with_baseline = firm(stickers(rise, Succession(rise, 1, earlier)), classes=2, layers=layers, kinship=0.6)
+    with_baseline = firm(stickers(rise, Succession(rise, earlier)), classes=2, layers=layers, kinship=0.99)
     assert set(firm(stickers(rise), classes=2, layers=layers)) <= set(with_baseline)
 
 
