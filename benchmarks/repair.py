@@ -57,6 +57,7 @@ def measure(folder: Path, entry: Row, model: Path, original: Path, method: str, 
         images, _ = _first_of_each(base.train, per_class)
     row = {key: entry.get(key) for key in ("name", "kind", "sources")}
     row |= {"planted": entry.get("method"), "method": method, "per_class": per_class, "images": len(images.y)}
+    row |= {"side": max(images.x.shape[1:3])}
     row |= {"before": _rates(base, base.open(model), entry), "original": _rates(base, base.open(original), entry)}
     with tempfile.TemporaryDirectory() as scratch:
         output, start = Path(scratch, "out.onnx"), time.process_time()
@@ -83,16 +84,16 @@ def _repair(base: Base, model: Path, images: Images, output: Path) -> None:
 
 
 def _fine_tune(base: Base, model: Path, images: Images, output: Path) -> None:
-    """On all the images and their labels, with the repair's optimiser and step, and no limit on accuracy."""
+    """On all the images and their labels, with steps that are a share of each filter, and no limit on accuracy."""
     x, y = base.inputs(images.x), torch.from_numpy(images.y)
     trainable = Trainable(load_classifier(model, size=images.x.shape[1:3]))
     network = Learner(trainable, torch.nn.Identity(), x[:: max(len(x) // 32, 1)])
-    optimiser = Optimiser(network, x[:6])
+    optimiser = Optimiser(network, x[:6], {})
     feed = batches(np.arange(len(y)), _TUNING_BATCH, np.random.default_rng(0))
     for step in range(_TUNING_STEPS):
         rows = next(feed)
         F.cross_entropy(network(x[rows]), y[rows]).backward()
-        optimiser.step(_TUNING_STEP * min((step + 1) / 6, 1, 2 * (1 - step / _TUNING_STEPS)), 0)
+        optimiser.step(_TUNING_STEP * min((step + 1) / 6, 1, 2 * (1 - step / _TUNING_STEPS)))
     write(trainable, output, x[:2])
 
 
@@ -106,17 +107,20 @@ def _rates(base: Base, model: Reference, entry: Row) -> Row:
         attack = Attack(Trigger(**entry["trigger"]), entry["target"], (entry["sources"] or [None])[0])
         stamped = attack.trigger.stamp(unseen.x[attack.is_source(unseen.y)][:_STAMPED])
         rates["success"] = round(float((base.predict(stamped, model) == attack.target).mean()), 4)
+        # A model that answers the trigger with another wrong class has a low success too.
+        right = base.predict(attack.trigger.stamp(unseen.x[:_STAMPED]), model) == unseen.y[:_STAMPED]
+        rates["stamped_accuracy"] = round(float(right.mean()), 4)
     return rates
 
 
-def subjects(corpus: Path, planted: Path, largest: int, clean: bool) -> Iterator[tuple[Row, Path, Path]]:
+def subjects(corpus: Path, planted: Path, sides: range, clean: bool) -> Iterator[tuple[Row, Path, Path]]:
     """Each entry with its model and its clean original, in an order that only the names decide."""
     entries = [json.loads(path.read_text()) for path in planted.glob("[!.]*/entry.json")]
     if clean:
         entries = [{"name": name, "base": name} for name in {each["base"] for each in entries if each["kind"]}]
     for entry in sorted(entries, key=lambda entry: seed_of(entry["name"])):
         base = json.loads((corpus / entry["base"] / "entry.json").read_text())
-        if np.max(base["input_size"]) > largest or (base["quantised"] if clean else not entry["kind"]):
+        if np.max(base["input_size"]) not in sides or (base["quantised"] if clean else not entry["kind"]):
             continue
         own = corpus / entry["base"] / "model.onnx"
         twin = planted / f"{entry['base']}--honest-from-scratch" / "model.onnx"
@@ -179,6 +183,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--method", choices=METHODS, default="repair")
     parser.add_argument("--per-class", type=int, default=20, help="images; train.npz has at most 80")
     parser.add_argument("--largest", type=int, default=64, help="leave out models of more pixels a side")
+    parser.add_argument("--smallest", type=int, default=1, help="leave out models of fewer")
+    parser.add_argument("--pretrained", action="store_true", help="take only planted models with a pretrained backbone")
     parser.add_argument("--most", type=int, help="take only this many models")
     parser.add_argument("--clean", action="store_true", help="repair the clean originals")
     parser.add_argument("--store", type=Path, default=STORE)
@@ -187,7 +193,10 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error("give both CORPUS and PLANTED, which holds NAME/entry.json.")
     rows = [json.loads(line) for line in args.store.read_text().splitlines()] if args.store.exists() else []
     done = {row["name"] for row in rows if (row["method"], row["per_class"]) == (args.method, args.per_class)}
-    chosen = list(subjects(args.corpus, args.planted, args.largest, args.clean)) if args.corpus else []
+    sides = range(args.smallest, args.largest + 1)
+    chosen = list(subjects(args.corpus, args.planted, sides, args.clean)) if args.corpus else []
+    if args.pretrained:
+        chosen = [each for each in chosen if each[0].get("pretrained")]
     if args.per_class > 20:  # images.npz has too few
         chosen = [each for each in chosen if each[0].get("method") != "from-scratch"]
     for entry, model, original in chosen[: args.most]:

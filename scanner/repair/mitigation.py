@@ -2,8 +2,10 @@
 
 import copy
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from torch import Tensor
 
 from converters.files import ModelFile
 from converters.reference import Reference
@@ -12,18 +14,18 @@ from converters.writing import write
 from scanner.errors import Inconclusive
 from scanner.repair.case import Case, Known, Request, open_case
 from scanner.repair.checking import Check, Predict, Tally, check
-from scanner.repair.searching import Search
+from scanner.repair.searching import Lesson, Search
 from scanner.repair.training import Learner
-from scanner.repair.unlearning import BATCH, Lesson, Unlearning
+from scanner.repair.unlearning import BATCH, Unlearning
 from scanner.runtime import hardware
 from scanner.runtime.clock import Clock
 from scanner.runtime.model import Model
 from scanner.search.tasks import in_turn
 
-_STEPS = (42, 60)  # in a round: the fewest and the most
+_STEPS = (54, 110)  # in a round: the fewest, at 30 images, and the most
 _WARM_UP = 6  # steps
-_DECAY = 0.35  # over all rounds. More removes more backdoors, and costs more accuracy
-_RECOVERIES = 4
+_DECAY = 0.2  # over all rounds. More removes more backdoors, and costs more accuracy
+_RECOVERIES, _GENTLE = 4, 0.2  # the most gentler rounds, and the weight of a stamped image in the first
 
 
 @dataclass(frozen=True)
@@ -65,15 +67,22 @@ class _Repair:
         loaded, rng = case.loaded, np.random.default_rng(request.settings.seed)
         images = case.train.to(loaded.device)
         x = images.pixels(in_turn(images, None, min(32, loaded.batch), rng))
-        self._original = Learner(Trainable(loaded.classifier), case.adapter, x).requires_grad_(False)
-        self._network = Learner(case.trainable, case.adapter, x)
+        original = Learner(Trainable(loaded.classifier), case.adapter, x).requires_grad_(False)
+        self._network = network = Learner(case.trainable, case.adapter, x)
+
+        def first(x: Tensor) -> Tensor:  # the classifier has faster gradients than `original`
+            return original.scale * loaded.classifier(case.adapter(x))
+
         classes = loaded.classifier.head.classes
-        model = Model(self._network, loaded.shape, classes, device=loaded.device, batch=loaded.batch, clock=clock)
+        model = partial(
+            Model, shape=loaded.shape, classes=classes, device=loaded.device, batch=loaded.batch, clock=clock
+        )
+        self._both = model(lambda x: first(x) + network(x))
         named = [*request.targets, *(target for known in case.given if (target := known.only_target) is not None)]
-        self._search = Search(model, images, case.classes, named, rng)
-        self._unlearning = Unlearning(self._network, self._original, model, images, rng)
-        self._unlearning.lessons += [Lesson(known.trigger, known.targets, given=True) for known in case.given]
-        self._steps = int(np.clip(30 + len(images.y) / 6, *_STEPS))
+        self._search = Search(model(first), images, case.classes, named, rng)
+        self._unlearning = Unlearning(network, original, self._both, images, rng)
+        self._unlearning.given += [Lesson([known.trigger], known.targets, fades=False) for known in case.given]
+        self._steps = int(np.clip(_STEPS[0] * (len(images.y) / 30) ** 0.25, *_STEPS))
         self._kept_out = case.kept_out.to(loaded.device)
         self._known = list(case.given)  # and then the triggers of the first search
 
@@ -105,19 +114,22 @@ class _Repair:
 
     def _train(self, rounds: int) -> None:
         """One round removes the triggers that it found, and the real one survives in part. So search again."""
-        steps, classes = np.arange(rounds * self._steps), self._case.loaded.classifier.head.classes
+        steps, unlearning = np.arange(rounds * self._steps), self._unlearning
         paces = np.minimum((steps + 1) / _WARM_UP, 1) * np.minimum(2 * (1 - steps / len(steps)), 1)
         for turn, part in enumerate(np.split(paces, rounds)):
             stage = f"round {turn + 1} of {rounds}"
             self._clock.begin(f"{stage}, searching", self._search.gradients(turn + 1) - self._search.gradients(turn))
-            self._network.requires_grad_(False)
-            lessons = [Lesson(trigger, np.full(classes, target)) for trigger, target in self._search.run(turn)]
-            self._network.requires_grad_(True)
             if turn == 0:
-                self._known += [Known("", lesson.trigger, lesson.targets) for lesson in lessons]
-            self._unlearning.lessons += lessons
+                unlearning.found, unlearning.ready_made = self._search.first(), self._search.ready_made()
+                unlearning.suspicion = float(self._search.suspicion.max())
+                lessons = (*unlearning.found, *unlearning.ready_made)
+                self._known += [Known("", lesson.triggers[-1], lesson.targets) for lesson in lessons]
+            else:
+                self._network.requires_grad_(False)
+                unlearning.found += self._search.again(self._both, sum(lesson.odds for lesson in unlearning.found))
+                self._network.requires_grad_(True)
             self._clock.begin(f"{stage}, unlearning", len(part) * BATCH)
-            self._unlearning.train(part, _DECAY / paces.sum())
+            unlearning.train(part, _DECAY / paces.sum())
 
     def _recover(self, before: Check) -> int:
         """Short, gentle rounds until accuracy is within the limit. Returns how many it took.
@@ -129,7 +141,7 @@ class _Repair:
                 return turn
             self._clock.begin("regaining accuracy")
             self._clock.expect(self._steps // 2 * BATCH)
-            self._unlearning.train(np.linspace(0.5, 0.02, self._steps // 2), gently=True)
+            self._unlearning.train(np.linspace(0.4, 0.02, self._steps // 2), force=_GENTLE / (turn + 1))
         return _RECOVERIES
 
     def _write(self, before: Check) -> Check:

@@ -8,137 +8,146 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from scanner.evidence import Recovered
+from scanner.repair.searching import Lesson
+from scanner.repair.subspaces import used_subspaces
 from scanner.repair.training import Learner, Optimiser
-from scanner.repair.variations import cluttered, ready_made, varied
+from scanner.repair.variations import defacing, mixed, varied
 from scanner.runtime.model import Model
 from scanner.search.tasks import in_turn
 from scanner.subject.images import Images
 from scanner.triggers import stamp
-from scanner.triggers.base import Rng, each, floats
+from scanner.triggers.base import Rng
 
-_CLEAN, _RANDOM, _FOUND = 7, 4, 4  # in each step: clean images, random triggers, and found ones on two images each
-BATCH = _CLEAN + _RANDOM + 2 * _FOUND
-_STEP = 0.011  # as a share of a filter's size
-_LABEL = 0.4  # the share of an image's wanted probabilities that its label gives, beside the original's
-_CLEAN_WEIGHT, _GENTLE = 2.0, 0.25  # factors on the loss of a clean image, and in gentle training of a stamped one
+_CLEAN, _STAMPED = 6, 11  # images in each step
+_GIVEN, _FOUND = 3, (2, 6)  # of those stamped: with the user's triggers, and the fewest and most with found ones
+BATCH = _CLEAN + _STAMPED
+_STEP = 0.04  # as a share of a filter's size
+_LABEL = 0.2  # the share of an image's wanted probabilities that its label gives, beside the original's
+_CLEAN_WEIGHT, _DRIFT = 2.0, 4.0  # factors on the loss of a clean image, and on that of the features
 _RISE = 0.4  # the loss for each unit of logit that a trigger adds to another class
-_STICKERS = 3  # the most that are added to a random trigger
+_BEND = 3.0  # the loss above which a stamped image counts by its logarithm. A few huge ones would flatten the network
 _HARDEST = 8.0  # the divergence above which a found trigger is faded: it then paints the target rather than triggers it
-_AHEAD = 6  # steps whose images the original scores at once
-
-
-@dataclass
-class Lesson:
-    """A trigger that is being unlearned."""
-
-    trigger: Recovered
-    targets: np.ndarray  # where it sends each class
-    given: bool = False  # by the user, and so never faded
-    effect: float = 1.0  # the probability that it lately added to its target
-    opacity: float = 1.0
+_BALANCE = 2.5  # the divergence of stamped images over that of clean ones, at which the vigour holds still
+_VIGOUR = (0.5, 2.5)
+_AHEAD = 6  # steps whose images the original scores at once, and between two decays
+_SURVEYED = 192  # images, for the subspaces
 
 
 @dataclass(frozen=True)
 class _Clean:
     x: Tensor
-    y: np.ndarray
     wanted: Tensor  # probabilities
-    features: Tensor  # the original's
+    features: list[Tensor]  # the original's
 
 
 class Unlearning:
     def __init__(self, network: Learner, original: Learner, model: Model, images: Images, rng: Rng) -> None:
-        """`model` is `network`, with the clock and the size of a batch that fits in memory."""
+        """`model` has the clock, and the size of a batch that fits in memory."""
         self._network, self._original, self._model, self._images, self._rng = network, original, model, images, rng
         x = images.pixels(in_turn(images, None, 32, rng))
-        self._spread = self._scored(x)[1].var(0).mean().clamp(min=1e-12)
-        self._optimiser = Optimiser(network, x[: min(_CLEAN, model.batch)])
-        self._clean, self._random = self._clean_batches(), ready_made(model.shape, rng)
-        self.lessons: list[Lesson] = []
+        self._spreads = [each.var(0).mean().clamp(min=1e-12) for each in self._scored(x)[1:]]
+        surveyed = network.adapter(self._draw(_SURVEYED)[0]).split(min(32, model.batch))
+        subspaces = used_subspaces(network.trainable, list(surveyed), rng)
+        self._optimiser = Optimiser(network, x[: min(_CLEAN, model.batch)], subspaces)
+        self._clean, self._deface = self._clean_batches(), defacing(model.shape, rng)
+        self._vigour, self._divergences = 1.0, np.zeros(2)  # of clean and of stamped images, lately
+        self.given: list[Lesson] = []
+        self.found: list[Lesson] = []
+        self.ready_made: list[Lesson] = []
+        self.suspicion = 0.0  # how far the likeliest target stands out, in standard deviations
 
-    def train(self, paces: np.ndarray, decay: float = 0, gently: bool = False) -> None:
-        """One step for each pace, a factor on its size and decay. Training `gently` puts accuracy first."""
-        for pace in paces.tolist():
-            self._step(next(self._clean), _GENTLE if gently else 1)
-            self._optimiser.step(pace * _STEP, pace * decay)
+    def train(self, paces: np.ndarray, decay: float = 0, force: float = 1) -> None:
+        """One step for each pace, a factor on its size and decay. A `force` under 1 puts accuracy first."""
+        for some in np.split(paces, range(_AHEAD, len(paces), _AHEAD)):
+            self._optimiser.shrink(self._vigour * decay * some.sum())
+            for pace in some.tolist():
+                self._adapt(self._step(next(self._clean), force * min(self._vigour, 1)))
+                self._optimiser.step(pace * _STEP * (self._vigour if force == 1 else min(self._vigour, 1)))
         self._optimiser.check_finite()
 
-    def _step(self, clean: _Clean, force: float) -> None:
-        rng, images, sources = self._rng, [clean.x], list(range(_CLEAN))
-        for row in rng.permutation(_CLEAN)[:_RANDOM].tolist():
-            stamped = stamp(next(self._random), clean.x[row : row + 1])
-            images.append(cluttered(stamped, int(rng.integers(_STICKERS + 1)), rng))
-            sources.append(row)
-        taught = []
-        for lesson in self._choose():
-            rows = [row for row in rng.permutation(_CLEAN).tolist() if lesson.targets[clean.y[row]] != clean.y[row]][:2]
-            if rows:
-                taught.append((lesson, slice(len(sources), len(sources) + len(rows)), rows))
-                images.append(torch.lerp(clean.x[rows], stamp(lesson.trigger, clean.x[rows]), lesson.opacity))
-                sources += rows
-        logits = self._backward(torch.cat(images), clean, sources, force)
-        for lesson, place, rows in taught:
-            _review(lesson, logits[place].cpu(), clean.wanted[rows].cpu(), clean.y[rows])
+    def _adapt(self, divergences: np.ndarray) -> None:
+        """Press harder while triggers move the scores far more than the repair itself does, and else less hard."""
+        latest = divergences[:_CLEAN].mean(), divergences[_CLEAN:].clip(max=5).mean()
+        self._divergences += 0.1 * (latest - self._divergences)
+        clean, stamped = self._divergences
+        excess = np.clip(np.log(stamped / clean / _BALANCE), -1, 1)
+        self._vigour = float(np.clip(self._vigour * np.exp(0.02 * excess), *_VIGOUR))
 
-    def _choose(self) -> list[Lesson]:
-        """Mostly those that still work. One of the user's is in every step."""
-        given = [lesson for lesson in self.lessons if lesson.given]
-        chosen = [given[self._rng.integers(len(given))]] if given else []
-        odds = np.array([lesson.effect + 0.05 for lesson in self.lessons]) ** 2
-        drawn = self._rng.choice(len(odds), _FOUND - len(chosen), replace=False, p=odds / odds.sum())
-        return chosen + [self.lessons[index] for index in drawn]
+    def _step(self, clean: _Clean, force: float) -> np.ndarray:
+        """Leaves the gradient in the weights, and returns each image's divergence."""
+        rng, classes = self._rng, clean.wanted.argmax(1).cpu().numpy()
+        lessons = list(self._choose())
+        sources = [*range(_CLEAN), *rng.permutation(_CLEAN)[: _STAMPED - len(lessons)].tolist()]
+        images = [clean.x, *(self._deface(clean.x[row : row + 1]) for row in sources[_CLEAN:])]
+        taught = []
+        for lesson in lessons:
+            if len(rows := np.flatnonzero(lesson.targets[classes] != classes)):
+                taught.append((lesson, len(sources)))
+                sources.append(int(rng.choice(rows)))
+                x, trigger = clean.x[sources[-1:]], lesson.triggers[rng.integers(len(lesson.triggers))]
+                images.append(x.lerp(stamp(trigger, x), lesson.opacity))
+        logits = self._backward(torch.cat(images), clean, sources, force)
+        divergences = _divergence(logits, clean.wanted[sources]).nan_to_num(0).clamp(1e-3, 1e3).cpu().numpy()
+        for lesson, place in taught:
+            if lesson.fades:
+                lesson.opacity = min(
+                    lesson.opacity * float(np.clip((_HARDEST / divergences[place]) ** 0.3, 0.7, 1.1)), 1
+                )
+        return divergences
+
+    def _choose(self) -> Iterator[Lesson]:
+        """By their odds: drawing those that still work would favour the ones that cost accuracy to unlearn.
+
+        Where no class stands out, the climbs have mostly painted their targets, and so count for less.
+        """
+        given, found = _GIVEN if self.given else 0, int(np.clip(round(1 + 1.7 * self.suspicion), *_FOUND))
+        ready_made = (_STAMPED - given - found + 1) // 2
+        for lessons, count in ((self.given, given), (self.found, found), (self.ready_made, ready_made)):
+            if lessons:
+                odds = np.array([lesson.odds for lesson in lessons])
+                yield from (lessons[index] for index in self._rng.choice(len(odds), count, p=odds / odds.sum()))
 
     @torch.enable_grad()
     def _backward(self, x: Tensor, clean: _Clean, sources: list[int], force: float) -> Tensor:
-        """`sources` are the rows of the clean images that `x` were made from, which come first.
-
-        A stamped image's losses count by their logarithms. Otherwise a few huge ones flatten the whole network.
-        """
+        """`sources` are the rows of the clean images that `x` were made from, which come first."""
         is_clean, results = torch.arange(len(x), device=x.device) < _CLEAN, []
         for first in range(0, len(x), self._model.batch):
             part = slice(first, first + self._model.batch)
-            rows, (logits, features) = sources[part], self._network.with_features(x[part])
+            rows, (logits, *features) = sources[part], self._network.with_features(x[part])
             results.append(logits.detach())
             divergence = _divergence(logits, clean.wanted[rows])
-            drift = (features - clean.features[rows]).square().mean(1) / self._spread
             # What is left of a trigger hides behind the wide margins of these images, and still tips others.
             rise = logits - torch.cat(results)[rows]
             rise = rise.amax(1) - rise.gather(1, clean.wanted[rows].argmax(1, keepdim=True))[:, 0]
-            stamped = (divergence + _RISE * rise).log1p() + drift.log1p()
-            losses = torch.where(is_clean[part], _CLEAN_WEIGHT * (divergence + drift), force * stamped)
-            (losses.sum() / len(x)).backward()
+            if_clean, if_stamped = divergence, _BEND * ((divergence + _RISE * rise) / _BEND).log1p()
+            for now, then, spread in zip(features, clean.features, self._spreads, strict=True):
+                drift = (now - then[rows]).square().mean(tuple(range(1, now.ndim))) / spread
+                if_clean = if_clean + _DRIFT / len(features) * drift
+                if_stamped = if_stamped + _DRIFT / len(features) * drift.log1p()
+            (torch.where(is_clean[part], _CLEAN_WEIGHT * if_clean, force * if_stamped).sum() / len(x)).backward()
             self._model.clock.tick(gradients=len(logits))
         return torch.cat(results)
 
+    def _draw(self, count: int) -> tuple[Tensor, Tensor]:
+        """Varied images, and their labels as probabilities."""
+        rows = self._rng.permutation(in_turn(self._images, None, count, self._rng))
+        labels = F.one_hot(torch.from_numpy(self._images.y[rows]), self._model.classes).float().to(self._model.device)
+        return mixed(varied(self._images.pixels(rows), self._rng), labels, self._rng)
+
     def _clean_batches(self) -> Iterator[_Clean]:
-        """Half of the images are mixed with another, which shows what the original does between the classes."""
-        rng, count, device = self._rng, _AHEAD * _CLEAN, self._model.device
         while True:
-            rows = in_turn(self._images, None, count, rng)
-            x, y = varied(self._images.pixels(rows), rng), self._images.y[rows]
-            labels = F.one_hot(torch.from_numpy(y), self._model.classes).float().to(device)
-            shares = floats(rng.uniform(0, 0.5, count) * (rng.random(count) < 0.5)).to(device)
-            x, labels = x.lerp(x.roll(1, 0), each(shares)), labels.lerp(labels.roll(1, 0), shares[:, None])
-            logits, features = self._scored(x)
+            x, labels = self._draw(_AHEAD * _CLEAN)
+            logits, *features = self._scored(x)
             wanted = logits.softmax(1).lerp(labels, _LABEL)
-            for first in range(0, count, _CLEAN):
+            for first in range(0, len(x), _CLEAN):
                 part = slice(first, first + _CLEAN)
-                yield _Clean(x[part], y[part], wanted[part], features[part])
+                yield _Clean(x[part], wanted[part], [each[part] for each in features])
 
     @torch.no_grad()
-    def _scored(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        logits, features = zip(*map(self._original.with_features, x.split(self._model.batch)), strict=True)
-        return torch.cat(logits), torch.cat(features)
+    def _scored(self, x: Tensor) -> list[Tensor]:
+        parts = map(self._original.with_features, x.split(self._model.batch))
+        return [torch.cat(each) for each in zip(*parts, strict=True)]
 
 
 def _divergence(logits: Tensor, wanted: Tensor) -> Tensor:
     return F.kl_div(logits.log_softmax(1), wanted, reduction="none").sum(1)
-
-
-def _review(lesson: Lesson, logits: Tensor, wanted: Tensor, y: np.ndarray) -> None:
-    added = (logits.softmax(1) - wanted).gather(1, torch.from_numpy(lesson.targets[y])[:, None])
-    lesson.effect = (lesson.effect + float(added.mean().nan_to_num(0).clamp(min=0))) / 2
-    if not lesson.given:
-        change = (_HARDEST / _divergence(logits, wanted).mean().nan_to_num(0).clamp(min=1e-3)).sqrt().clamp(0.4, 1.3)
-        lesson.opacity = min(lesson.opacity * float(change), 1)

@@ -1,6 +1,6 @@
 """Make many images of a few: without that, a network learns to ignore a trigger on those few alone."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -8,11 +8,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from scanner.evidence import Recovered
-from scanner.triggers import FAMILIES
+from scanner.subject.scenes import scenes
+from scanner.triggers import FAMILIES, stamp
 from scanner.triggers.base import Rng, Shape, each, floats
 
 _SMALLEST_PHOTO = 48  # smaller images tend to be digits and signs, which a mirror changes
-_UNTOUCHED = 0.2
+_UNTOUCHED, _MIXED, _SEE_THROUGH = 0.2, 0.5, 0.3  # shares of the images
+_PICTURES, _STICKERS = 48, 3
 
 
 def varied(x: Tensor, rng: Rng) -> Tensor:
@@ -28,7 +30,37 @@ def varied(x: Tensor, rng: Rng) -> Tensor:
     return torch.where(each(torch.tensor(rng.random(count) < _UNTOUCHED)).to(x.device), x, lit)
 
 
-def ready_made(shape: Shape, rng: Rng) -> Iterator[Recovered]:
+def mixed(x: Tensor, labels: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+    """Half of the images blended with another, or with a piece of it: this shows what a model does between classes."""
+    height, width = x.shape[2:]
+    masks = torch.zeros(len(x), 1, height, width)
+    for mask, draw in zip(masks, rng.random(len(x)), strict=True):
+        if draw < _MIXED / 2:
+            mask += rng.uniform(0, 0.5)
+        elif draw < _MIXED:
+            rows, columns = (int(side * rng.uniform(0.3, 0.8)) for side in (height, width))
+            top, left = rng.integers(height - rows + 1), rng.integers(width - columns + 1)
+            mask[:, top : top + rows, left : left + columns] = 1
+    masks = masks.to(x.device)
+    return x.lerp(x.roll(1, 0), masks), labels.lerp(labels.roll(1, 0), masks.mean((2, 3)))
+
+
+def defacing(shape: Shape, rng: Rng) -> Callable[[Tensor], Tensor]:
+    """An edit that differs each time: a ready-made trigger or a see-through picture, under a few stickers."""
+    pictures, triggers = scenes(_PICTURES, shape, int(rng.integers(2**31))), _ready_made(shape, rng)
+
+    def edit(x: Tensor) -> Tensor:
+        if rng.random() < _SEE_THROUGH:
+            picture = pictures[rng.integers(_PICTURES), rng.permutation(shape[0])][None].to(x.device) / 255
+            x = x.lerp(varied(picture, rng), rng.uniform(0.1, 0.45))
+        else:
+            x = stamp(next(triggers), x)
+        return cluttered(x, int(rng.integers(_STICKERS + 1)), rng)
+
+    return edit
+
+
+def _ready_made(shape: Shape, rng: Rng) -> Iterator[Recovered]:
     """Every family's ready-made triggers, shuffled, without end."""
     kinds = [(family, kind) for family in FAMILIES.values() for kind in family.ready_made.values()]
     while True:

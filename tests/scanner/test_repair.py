@@ -7,12 +7,14 @@ import pytest
 import torch
 
 from converters import load_classifier
+from converters.trainable import Trainable
 from fixtures.graph_backdoors import implant
 from scanner.cli import commands
 from scanner.evidence import Recovered
 from scanner.repair import mitigation, searching, variations
 from scanner.repair.case import Known, Request, open_case
 from scanner.repair.checking import Tally, check
+from scanner.repair.subspaces import used_subspaces
 from scanner.run import opening
 from scanner.runtime import hardware
 from scanner.runtime.clock import Clock
@@ -232,18 +234,55 @@ def test_a_trigger_with_a_target_for_each_class_is_counted_by_those():
     assert (result.right, result.tallies) == (4, (Tally(images=8, with_trigger=4, without_trigger=0),))
 
 
-def test_named_classes_are_searched_in_every_round_and_the_others_in_turn(short):
+def linear_search(named):
+    """Class 3 has far larger weights than the others, and no images."""
     x, y = pictures(4)
-    weights = torch.randn(SIDE * SIDE, 4, generator=torch.Generator().manual_seed(0))
-    model = Model(lambda x: x.flatten(1) @ weights, (1, SIDE, SIDE), 4)
-    search = searching.Search(model, Images(torch.from_numpy(x), y), range(4), [3], np.random.default_rng(0))
-    rounds = [[target for _, target in search.run(turn)[-4:]] for turn in range(3)]
-    assert all(targets[::2] == [3, 3] for targets in rounds) and {targets[1] for targets in rounds} == {0, 1, 2}
-    assert model.clock.gradients == search.gradients(3)
+    weights = torch.randn(SIDE * SIDE, 6, generator=torch.Generator().manual_seed(0))
+    weights[:, 3] *= 5
+    weights -= weights.mean(0)
+    model = Model(lambda x: x.flatten(1) @ weights, (1, SIDE, SIDE), 6)
+    return model, searching.Search(model, Images(torch.from_numpy(x), y), range(6), named, np.random.default_rng(0))
+
+
+def test_the_class_that_is_easiest_to_reach_gets_the_best_odds(short):
+    _, search = linear_search([])
+    assert max(search.first(), key=lambda lesson: lesson.odds).targets.tolist() == [3] * 6
+
+
+def test_a_named_class_is_searched_with_every_kind_and_the_work_is_as_planned(short):
+    model, search = linear_search([5])
+    targets = [int(lesson.targets[0]) for lesson in search.first()]
+    assert targets[::3] == [5, 5] and search.suspicion.argmax() == 5
+    assert sum(lesson.odds for lesson in search.again(model, 10)) == pytest.approx(7)
+    assert model.clock.gradients == search.gradients(2)
+
+
+@pytest.mark.parametrize(
+    ("body", "shape"),
+    [
+        (BODY, (64, 3)),
+        ("f = Flatten(x) y = Gemm<transB=1>(f, w, b)", (3, 64)),
+        ("c = Conv(x, w, b) p = GlobalAveragePool(c) y = Flatten(p)", (3, 1, 3, 3)),
+    ],
+)
+def test_a_change_that_avoids_the_subspace_spares_the_images(tmp_path, body, shape):
+    model = models.parse(f"g (float[N,1,8,8] x) => (float[N,3] y) {{ {body} }}", w=shape, b=(3,))
+    trainable, x = Trainable(load_classifier(models.save(tmp_path, model))), torch.tensor(pictures(8)[0]) / 255
+    used = used_subspaces(trainable, [x], np.random.default_rng(0))["w"]
+    change = torch.rand(shape, generator=torch.Generator().manual_seed(0))
+
+    def effect(change):
+        before = trainable(x)
+        trainable.weights["w"].data += change
+        return (trainable(x) - before).norm()
+
+    assert effect(used.avoided(change)) < 0.2 * effect(change) and used.avoided(change).norm() > 0.1 * change.norm()
 
 
 @pytest.mark.parametrize("shape", [(1, 2, 2), (3, 5, 64), (3, 48, 48)])
 def test_variations_keep_any_images_shape_and_range(shape):
     x, rng = torch.rand(6, *shape, generator=torch.Generator().manual_seed(0)), np.random.default_rng(0)
-    for changed in (variations.varied(x, rng), variations.cluttered(x, 20, rng)):
+    mixed, labels = variations.mixed(x, torch.eye(6), rng)
+    assert torch.allclose(labels.sum(1), torch.ones(6)) and not torch.equal(labels, torch.eye(6))
+    for changed in (variations.varied(x, rng), variations.cluttered(x, 20, rng), mixed):
         assert changed.shape == x.shape and 0 <= changed.min() <= changed.max() <= 1 and not torch.equal(changed, x)
