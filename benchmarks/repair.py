@@ -42,6 +42,7 @@ SEEN |= {"boluwatifeomotosho", "hobmartin", "micheldearaujo", "nikitadas", "raza
 SEEN |= {"shubhamahobia", "sivanesanayyanar", "tanish1408"}
 _WITHIN = 0.1  # of the clean original's success
 _STAMPED = 100  # images
+_SMALL = 64  # pixels a side
 _TUNING_STEPS, _TUNING_BATCH, _TUNING_STEP = 150, 12, 0.012
 
 
@@ -156,7 +157,7 @@ def _line(title: str, rows: list[Row]) -> list[object]:
 
 def table(rows: list[Row]) -> str:
     runs: dict[tuple[str, int], list[Row]] = {}
-    for row in (row for row in rows if row["kind"]):
+    for row in (row for row in rows if row["kind"] and row["side"] <= _SMALL):
         runs.setdefault((row["method"], row["per_class"]), []).append(row)
     usual = runs.pop(("repair", 20), [])
     groups = [
@@ -171,6 +172,7 @@ def table(rows: list[Row]) -> str:
         groups.append((f"{method.capitalize()}, {per_class} a class", own))
         if len(same := [row for row in usual if row["name"] in names]) < len(usual):
             groups.append(("- the same, repaired at 20", same))
+    groups.append((f"Over {_SMALL} pixels", [row for row in rows if row["kind"] and row["side"] > _SMALL]))
     groups.append(("Clean models", [row for row in rows if not row["kind"]]))
     heading = ["", "Models", "Kinds", "Repaired", "Refused", "Median success", "Median loss", "Lost over 3"]
     return markdown([*heading, "Worst loss", "CPU-seconds"], (_line(title, own) for title, own in groups if own))
@@ -181,8 +183,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("corpus", type=Path, nargs="?", help="the folder that benchmarks.corpus built")
     parser.add_argument("planted", type=Path, nargs="?", help="the folder that fixtures.planting filled")
     parser.add_argument("--method", choices=METHODS, default="repair")
-    parser.add_argument("--per-class", type=int, default=20, help="images; train.npz has at most 80")
-    parser.add_argument("--largest", type=int, default=64, help="leave out models of more pixels a side")
+    parser.add_argument("--per-class", type=int, default=20, help="images, as far as train.npz has them")
+    parser.add_argument("--largest", type=int, default=_SMALL, help="leave out models of more pixels a side")
     parser.add_argument("--smallest", type=int, default=1, help="leave out models of fewer")
     parser.add_argument("--pretrained", action="store_true", help="take only planted models with a pretrained backbone")
     parser.add_argument("--most", type=int, help="take only this many models")

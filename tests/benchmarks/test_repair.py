@@ -6,7 +6,7 @@ from benchmarks import repair
 from tests import models
 
 
-def row(name, success, accuracy=0.9, method="repair"):
+def row(name, success, accuracy=0.9, method="repair", side=32):
     after = None if success is None else {"success": success, "accuracy": accuracy}
     rates = {"before": {"success": 1, "accuracy": 0.9}, "original": {"success": 0.2, "accuracy": 0.9}, "after": after}
     return {
@@ -15,6 +15,7 @@ def row(name, success, accuracy=0.9, method="repair"):
         "planted": "fine-tuned",
         "method": method,
         "per_class": 20,
+        "side": side,
         "seconds": 1,
     } | rates
 
@@ -25,6 +26,12 @@ def test_a_refusal_is_a_miss_and_success_is_judged_against_the_original():
     assert lines[2].startswith("| Repair, 20 a class | 3 | 1 | 1 | 1 | 30% | 5.0 | 1 | 10.0 |")
     assert lines[4].startswith("| - other authors | 2 | 1 | 0 | 1 |")
     assert lines[-1].startswith("| - the same, repaired at 20 | 1 | 1 | 0 | 0 | 31% |")
+
+
+def test_larger_models_are_counted_apart():
+    lines = repair.table([row("x_a", 0.9), row("y_a", 0.3, side=224)]).splitlines()
+    assert lines[2].startswith("| Repair, 20 a class | 1 | 1 | 0 |")
+    assert lines[-1].startswith("| Over 64 pixels | 1 | 1 | 1 |")
 
 
 def test_it_stores_each_result_once(tmp_path, monkeypatch, capsys):
@@ -61,6 +68,6 @@ def test_it_stores_each_result_once(tmp_path, monkeypatch, capsys):
     assert (
         stored["images"] == 10
         and stored["before"] == stored["original"]
-        and stored["after"].keys() == {"accuracy", "success"}
+        and stored["after"].keys() == {"accuracy", "success", "stamped_accuracy"}
     )
     assert "| Fine-tuning, 2 a class | 1 |" in capsys.readouterr().out
