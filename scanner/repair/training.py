@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from converters.program import Step
-from converters.trainable import Trainable
+from converters.trainable import Trainable, magnitude
 from scanner.errors import Inconclusive
 from scanner.repair.subspaces import Subspace
 
@@ -95,9 +95,3 @@ class Optimiser:
     def check_finite(self) -> None:
         if not all(weight.isfinite().all() for weight in self._weights):
             raise Inconclusive("training gave weights that are not finite. Export the model in float32, and try again.")
-
-
-def magnitude(weight: Tensor) -> Tensor:
-    """The root mean square of each filter (folded batch norm leaves them far apart), or else of the tensor."""
-    squares = weight.detach().square()
-    return (squares.mean((1, 2, 3), keepdim=True) if weight.ndim == 4 else squares.mean()).sqrt().clamp(min=1e-3)
