@@ -14,6 +14,7 @@ _SCANNER = Path(__file__).parents[1] / "scanner"
 _MEASURING = (
     *("subject/last_layer.py", "subject/stand_ins.py", "subject/scenes.py", "triggers/*.py", "search/*.py"),
     *("detectors/*.py", "detectors/all_to_all/*.py", "trials/unseen.py", "trials/traits.py", "trials/baselines.py"),
+    "subject/update.py",
 )
 _ONLY_SAVING = ("exhibits.py", "trigger_file.py")
 

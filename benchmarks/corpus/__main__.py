@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks.corpus import build, clones, manifest
+from benchmarks.corpus import build, clones, images, manifest
 from benchmarks.corpus.errors import BuildError
 
 
@@ -22,7 +22,7 @@ def main(argv: list[str] | None = None) -> int:
             missing.update(absent)
             continue
         try:
-            build.build(model, image_set, folders)
+            build.build(model, image_set, folders, arguments.per_class)
             print(f"{model.name}: built", flush=True)
         except (BuildError, ImportError) as error:
             print(f"{model.name}: {error}", flush=True)
@@ -53,6 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("corpus", type=Path, help="the folder to fill")
     parser.add_argument("--format", action="append", help="build only the models of this format; may be repeated")
     parser.add_argument("--ready", type=Path, help="the folder that holds the manifest's ready_model and ready_images")
+    parser.add_argument("--per-class", type=int, default=images.TRAIN_A_CLASS, help="the most images in train.npz")
     parser.add_argument("--manifest", type=Path, default=manifest.PATH)
     return parser
 

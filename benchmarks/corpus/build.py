@@ -29,7 +29,7 @@ def is_built(model: Model, folders: Folders) -> bool:
     return (folders.corpus / model.name / "entry.json").exists()
 
 
-def build(model: Model, image_set: ImageSet, folders: Folders) -> None:
+def build(model: Model, image_set: ImageSet, folders: Folders, per_class: int = images.TRAIN_A_CLASS) -> None:
     folder = folders.corpus / model.name
     folder.mkdir(parents=True, exist_ok=True)
     clone = clones.find(folders.clones, image_set.repo)
@@ -40,7 +40,8 @@ def build(model: Model, image_set: ImageSet, folders: Folders) -> None:
     names = model.folders or list(available)
     if absent := [name for name in names if name not in available]:
         raise BuildError(f"{image_set.repo} has no images in {', '.join(absent)}")
-    scan, train = images.draw(clone, [available[name] for name in names], model, _ready_images(model, folders))
+    classes = [available[name] for name in names]
+    scan, train = images.draw(clone, classes, model, _ready_images(model, folders), per_class)
 
     measured = accuracy.measure(folder / "model.onnx", model, scan)
     tolerance = OTHER_DRAW_TOLERANCE if model.ready_images and not folders.ready else TOLERANCE

@@ -40,11 +40,13 @@ def list_classes(clone: Clone, image_set: ImageSet) -> dict[str, list[str]]:
     return {folder: sorted(classes[folder], key=_shuffled) for folder in sorted(classes)}
 
 
-def draw(clone: Clone, classes: list[list[str]], model: Model, scan: Labelled | None) -> tuple[Labelled, Labelled]:
+def draw(
+    clone: Clone, classes: list[list[str]], model: Model, scan: Labelled | None, per_class: int = TRAIN_A_CLASS
+) -> tuple[Labelled, Labelled]:
     """The images for scans and for training. Where `scan` is given, it is kept, and training avoids its pictures."""
     room = max(1, MOST_IMAGES // len(classes))
     for_scan = min(SCAN_A_CLASS, room) if scan is None else 0
-    for_training = min(TRAIN_A_CLASS, room)
+    for_training = min(per_class, room)
     scan_classes, train_classes = [], []
     for label, ids in enumerate(classes, start=model.first_class):
         taken = [] if scan is None else list(scan.x[scan.y == label])

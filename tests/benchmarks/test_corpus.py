@@ -96,6 +96,13 @@ def test_scarce_images_are_shared_half_and_half_without_copies(repository: Path,
     assert entry["images_folders"] == ["data/red", "data/blue"]
 
 
+def test_the_number_of_images_for_training_can_be_set(repository: Path, tmp_path: Path, monkeypatch) -> None:
+    monkeypatch.setattr("benchmarks.corpus.images.SCAN_A_CLASS", 2)
+    assert run(repository, tmp_path / "few", "--per-class", "3") == run(repository, tmp_path / "all") == 0
+    assert [len(pictures(tmp_path / name, "train.npz")) for name in ("few", "all")] == [6, 16]
+    assert pictures(tmp_path / "few", "images.npz") == pictures(tmp_path / "all", "images.npz")
+
+
 def test_a_bare_clone_gives_the_same_draw(repository: Path, tmp_path: Path) -> None:
     git(tmp_path, "clone", "--bare", str(repository), "bare/someone+colours")
     assert run(repository, tmp_path / "first") == 0
