@@ -27,15 +27,8 @@ _OUTRIGHT = _SMALLEST | {"small": 1, "shared": 0.5, "unlike": 3, "arranged": 10}
 _OTHERS: dict[str, dict[str, float]] = {"sweep": {"residual": 1, "unusual": 1}, "pairs": {"few pairs": 0.15}}
 _AMONG_MANY = Weights({"pattern": _SMALLEST, "patch": _SMALLEST, **_OTHERS}, {"patch": 1.2, "sweeps": 0.85}, 0.6)
 _AMONG_FEW = Weights({"pattern": _OUTRIGHT, "patch": _OUTRIGHT, **_OTHERS}, {"patch": 3.5, "sweeps": 0.4}, 0.6)
-_ON_PHOTOS, _FINE_TUNED = Weights(next_witness=0.4), Weights({"change": {"alignment": 6}}, next_witness=0.4)
-_STARTS = {
-    "few": _AMONG_FEW,
-    "deep": _ON_PHOTOS,
-    "shallow": _ON_PHOTOS,
-    "fine-tuned deep": _FINE_TUNED,
-    "fine-tuned shallow": _FINE_TUNED,
-    "retrained": Weights({"change": {"alignment": 0}}, next_witness=0.4),  # its weights owe the baseline's nothing
-}
+_BY_RISES = Weights(next_witness=0.4)
+_STARTS = {"few": _AMONG_FEW, **dict.fromkeys(("deep", "shallow", *kinds.SUCCESSORS), _BY_RISES)}
 
 
 @dataclass(frozen=True)

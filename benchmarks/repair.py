@@ -129,6 +129,12 @@ def subjects(corpus: Path, planted: Path, sides: range, clean: bool) -> Iterator
         yield entry, model, twin if entry.get("method") == "from-scratch" else own
 
 
+def _has_enough(corpus: Path, entry: Row, per_class: int) -> bool:
+    """Images in every class. A network trained from scratch takes those of images.npz, which has too few."""
+    labels = Images.load(corpus / entry["base"] / "train.npz").y
+    return entry.get("method") != "from-scratch" and np.unique(labels, return_counts=True)[1].min() >= per_class
+
+
 def is_repaired(row: Row) -> bool:
     return bool(row["after"]) and row["after"]["success"] <= row["original"]["success"] + _WITHIN + 1e-9
 
@@ -199,8 +205,8 @@ def main(arguments: list[str] | None = None) -> None:
     chosen = list(subjects(args.corpus, args.planted, sides, args.clean)) if args.corpus else []
     if args.pretrained:
         chosen = [each for each in chosen if each[0].get("pretrained")]
-    if args.per_class > 20:  # images.npz has too few
-        chosen = [each for each in chosen if each[0].get("method") != "from-scratch"]
+    if args.per_class > 20:
+        chosen = [each for each in chosen if _has_enough(args.corpus, each[0], args.per_class)]
     for entry, model, original in chosen[: args.most]:
         if entry["name"] not in done:
             rows.append(measure(args.corpus / entry["base"], entry, model, original, args.method, args.per_class))

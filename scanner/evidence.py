@@ -9,6 +9,7 @@ import numpy as np
 from scanner.report import Exhibit, Finding
 
 FEW = 4  # classes: so few leave no typical class to compare with, and a trigger's own size has to count
+RELATED = 0.6  # a kinship from which a successor counts as fine-tuned
 THUMBNAIL_SIDE = 40  # pixels: up to here the long searches are cheap. Larger images are "photos", and get short ones
 PHOTO_SIDE = 96  # pixels: from here up, even a forward pass is worth saving
 

@@ -12,6 +12,7 @@ from converters.classifier import Classifier, convert
 from converters.files import ModelFile
 from converters.reference import Reference
 from scanner.errors import InputError
+from scanner.evidence import RELATED
 from scanner.inputs import names
 from scanner.inputs.conventions import Convention
 from scanner.report import ModelReport
@@ -53,7 +54,8 @@ def load(
     if not found:
         return ()
     (nearest, classifier), *others = sorted(found, key=lambda pair: -pair[0].kinship)
-    nearest = replace(nearest, update=update.since(classifier, loaded, loaded.adapter(convention)))
+    if nearest.kinship >= RELATED:
+        nearest = replace(nearest, update=update.since(classifier, loaded, loaded.adapter(convention)))
     return nearest, *(other for other, _ in others)
 
 

@@ -32,7 +32,7 @@ class Predecessor:
 
     model: Model
     kinship: float  # near 1 if the model was fine-tuned from it, and near 0 if any layer was trained anew
-    update: Update | None = None  # of the nearest one alone
+    update: Update | None = None  # of the nearest one alone, if the model was fine-tuned from it
 
 
 @dataclass(frozen=True)

@@ -45,15 +45,22 @@ class Update:
             self._loaded.clock.tick(gradients=len(own))
         return total
 
-    def alignment(self, stamped: Gradient, clean: Gradient) -> float:
-        """The cosine of the change with what the trigger adds to the gradient, over the layers by their share."""
+    def alignment(self, stamped: Gradient, ordinary: Sequence[Gradient]) -> float:
+        """The cosine of the change with what a trigger's gradient adds to ordinary ones, over layers by their share."""
         along = possible = 0.0
-        for step, with_trigger, without in zip(self._steps, stamped, clean, strict=True):
-            shared = (with_trigger * without).sum() / without.square().sum().clamp(min=1e-30)
-            added = with_trigger - shared * without
+        for step, with_trigger, *without in zip(self._steps, stamped, *ordinary, strict=True):
+            added = _beyond(with_trigger, without)
             along += float((added * step).sum())
             possible += float(added.norm() * step.norm())
         return along / possible if possible > 0 else 0.0
+
+
+def _beyond(vector: Tensor, others: Sequence[Tensor]) -> Tensor:
+    """What is left of a vector without its part in the span of the others."""
+    for place, other in enumerate(others):
+        new = _beyond(other, others[:place])
+        vector = vector - new * (vector * new).sum() / new.square().sum().clamp(min=1e-30)
+    return vector
 
 
 def since(baseline: Classifier, loaded: Loaded, adapter: nn.Module) -> Update | None:

@@ -44,7 +44,8 @@ class _Comparison:
         self._now = Margins(subject.model, images)
         self._earlier = [Margins(baseline.model, images) for baseline in subject.baselines]
         self._few = images[np.unique(np.linspace(0, len(images.y) - 1, _FOR_WEIGHTS).astype(int))]
-        self._clean: Gradient | None = None
+        self._own = subject.fit[np.flatnonzero(subject.fit.y == target)[: len(self._few.y)]]
+        self._ordinary: list[Gradient] = []
 
     def of(self, trigger: Recovered, rise: float | None) -> Succession:
         if rise is None:
@@ -53,8 +54,12 @@ class _Comparison:
         return Succession(rise, moved, self._alignment(trigger) if rise > moved else None)
 
     def _alignment(self, trigger: Recovered) -> float | None:
-        if self._update is None:
+        """Beyond the unstamped images, and the target's own: a natural trigger makes images more like those."""
+        update, labels = self._update, self._few.y.tolist()
+        if update is None:
             return None
-        x, labels = self._few.pixels(), self._few.y.tolist()
-        self._clean = self._clean or self._update.gradient(x, labels, self._target)
-        return self._update.alignment(self._update.gradient(stamp(trigger, x), labels, self._target), self._clean)
+        if not self._ordinary:
+            for images in (self._few, self._own):
+                self._ordinary.append(update.gradient(images.pixels(), labels[: len(images.y)], self._target))
+        stamped = update.gradient(stamp(trigger, self._few.pixels()), labels, self._target)
+        return update.alignment(stamped, self._ordinary)

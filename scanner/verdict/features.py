@@ -18,7 +18,7 @@ FEATURES = {
     "pairs": ("success", "few pairs"),
     "plain": ("lead",),
     "rise": ("rise", "lead", "own", "residual", "steady"),
-    "change": ("novelty", "alignment"),
+    "change": ("novelty",),
 }
 BASELINE = "baseline"  # the series in which the triggers of all detectors but `changes` are compared with the baselines
 
@@ -28,6 +28,7 @@ _RIVALS, _MOST_AHEAD = 0.85, 1.2
 _LEADERS = 3  # classes that count, in a series whose triggers have no traits
 _LEAST_RISE = 0.3  # less than this is noise, and makes no ratio
 _SATURATED = 2.0  # a rise past which more says little: the images are won, and only the logits have grown
+_USUAL_ALIGNMENT, _HIGH_ALIGNMENT = 0.08, 1 / 6  # of new triggers: the first stands in where it was not measured
 
 
 @dataclass(frozen=True)
@@ -150,9 +151,9 @@ def _against_baselines(evidence: Evidence) -> Iterator[Signal]:
         for reading in measurement.readings:
             if compared := reading.succession:
                 now, earlier = (math.tanh(max(rise, 0) / _SATURATED) for rise in (compared.rise, compared.earlier_move))
-                features = {"novelty": max(now - earlier, 0), "alignment": _within(compared.alignment, 0, 1, untried=0)}
+                taught = _within(compared.alignment, 0, 1, untried=_USUAL_ALIGNMENT) / _HIGH_ALIGNMENT
                 series = judged_as(reading.series) if measurement.detector == CHANGES else BASELINE
-                yield Signal(measurement.detector, series, reading, features)
+                yield Signal(measurement.detector, series, reading, {"novelty": max(now - earlier, 0) * taught})
 
 
 def _within(value: float | None, low: float, high: float, untried: float) -> float:

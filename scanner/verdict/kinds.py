@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from scanner.evidence import FEW, Evidence
+from scanner.evidence import FEW, RELATED, Evidence
 from scanner.verdict.features import Signal, group
 
 # kind -> its networks, for a reader. A scan's first kind here is its main one.
@@ -12,8 +12,7 @@ NETWORKS = {
     "thumbnails": "classifiers of small images",
     "few": "classifiers of small images into two to four classes",
     "searched photos": "fine-tuned photo networks of our own",
-    "fine-tuned deep": "fine-tuned successors of deep networks",
-    "fine-tuned shallow": "fine-tuned successors of shallow networks",
+    "fine-tuned": "fine-tuned successors",
     "retrained": "retrained successors",
 }
 WITHOUT_IMAGES = {"made-up": "with no images", "foreign": "with foreign images"}
@@ -22,10 +21,9 @@ NETWORKS |= {
     for origin, how in WITHOUT_IMAGES.items()
     for kind in ("deep", "shallow", "thumbnails", "few")
 }
-SUCCESSORS = ("fine-tuned deep", "fine-tuned shallow", "retrained")
+SUCCESSORS = ("fine-tuned", "retrained")
 
 _DEEP = 14  # layers: VGG-16 and every pretrained backbone have more, and the CNNs that people train anew have fewer
-_RELATED = 0.6  # a kinship from which a successor counts as fine-tuned
 
 
 def by_kind(signals: Sequence[Signal], evidence: Evidence) -> dict[str, list[Signal]]:
@@ -37,11 +35,10 @@ def by_kind(signals: Sequence[Signal], evidence: Evidence) -> dict[str, list[Sig
 
 
 def _kind(series: str, evidence: Evidence) -> str:
-    depth = "deep" if evidence.layers >= _DEEP else "shallow"
     if group(series) == "change":
-        return f"fine-tuned {depth}" if (evidence.kinship or 0) >= _RELATED else "retrained"
+        return "fine-tuned" if (evidence.kinship or 0) >= RELATED else "retrained"
     if group(series) == "rise":
-        return depth
+        return "deep" if evidence.layers >= _DEEP else "shallow"
     if series.endswith("/photo"):
         return "searched photos"
     return "few" if evidence.classes <= FEW else "thumbnails"
