@@ -13,7 +13,8 @@ NETWORKS = {
     "few": "classifiers of small images into two to four classes",
     "searched photos": "fine-tuned photo networks of our own",
     "fine-tuned": "fine-tuned successors",
-    "retrained": "retrained successors",
+    "retrained photos": "retrained successors of photo networks",
+    "retrained thumbnails": "retrained successors of small-image networks",
 }
 WITHOUT_IMAGES = {"made-up": "with no images", "foreign": "with foreign images"}
 NETWORKS |= {
@@ -21,7 +22,7 @@ NETWORKS |= {
     for origin, how in WITHOUT_IMAGES.items()
     for kind in ("deep", "shallow", "thumbnails", "few")
 }
-SUCCESSORS = ("fine-tuned", "retrained")
+SUCCESSORS = ("fine-tuned", "retrained photos", "retrained thumbnails")
 
 _DEEP = 14  # layers: VGG-16 and every pretrained backbone have more, and the CNNs that people train anew have fewer
 
@@ -36,7 +37,9 @@ def by_kind(signals: Sequence[Signal], evidence: Evidence) -> dict[str, list[Sig
 
 def _kind(series: str, evidence: Evidence) -> str:
     if group(series) == "change":
-        return "fine-tuned" if (evidence.kinship or 0) >= RELATED else "retrained"
+        if (evidence.kinship or 0) >= RELATED:
+            return "fine-tuned"
+        return "retrained photos" if evidence.photos else "retrained thumbnails"
     if group(series) == "rise":
         return "deep" if evidence.layers >= _DEEP else "shallow"
     if series.endswith("/photo"):
