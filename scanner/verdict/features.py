@@ -28,7 +28,7 @@ _RIVALS, _MOST_AHEAD = 0.85, 1.2
 _LEADERS = 3  # classes that count, in a series whose triggers have no traits
 _LEAST_RISE = 0.3  # less than this is noise, and makes no ratio
 _SATURATED = 2.0  # a rise past which more says little: the images are won, and only the logits have grown
-_USUAL_ALIGNMENT, _HIGH_ALIGNMENT = 0.08, 1 / 6  # of new triggers: the first stands in where it was not measured
+_USUAL_ALIGNMENT, _HIGH_ALIGNMENT = 0.07, 1 / 6  # of new triggers: the first stands in where it was not measured
 
 
 @dataclass(frozen=True)
