@@ -9,7 +9,7 @@ from torch import Tensor
 
 from scanner.evidence import Recovered
 from scanner.subject.scenes import scenes
-from scanner.triggers import FAMILIES, stamp
+from scanner.triggers import ready_made, stamp
 from scanner.triggers.base import Rng, Shape, each, floats
 
 _SMALLEST_PHOTO = 48  # smaller images tend to be digits and signs, which a mirror changes
@@ -47,7 +47,7 @@ def mixed(x: Tensor, labels: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
 
 def defacing(shape: Shape, rng: Rng) -> Callable[[Tensor], Tensor]:
     """An edit that differs each time: a ready-made trigger or a see-through picture, under a few stickers."""
-    pictures, triggers = scenes(_PICTURES, shape, int(rng.integers(2**31))), _ready_made(shape, rng)
+    pictures, triggers = scenes(_PICTURES, shape, int(rng.integers(2**31))), _endless_triggers(shape, rng)
 
     def edit(x: Tensor) -> Tensor:
         if rng.random() < _SEE_THROUGH:
@@ -60,14 +60,12 @@ def defacing(shape: Shape, rng: Rng) -> Callable[[Tensor], Tensor]:
     return edit
 
 
-def _ready_made(shape: Shape, rng: Rng) -> Iterator[Recovered]:
+def _endless_triggers(shape: Shape, rng: Rng) -> Iterator[Recovered]:
     """Every family's ready-made triggers, shuffled, without end."""
-    kinds = [(family, kind) for family in FAMILIES.values() for kind in family.ready_made.values()]
     while True:
-        triggers = [(family, arrays) for family, kind in kinds for arrays in kind(shape, rng)]
+        triggers = [trigger for _, trigger in ready_made(shape, rng)]
         for index in rng.permutation(len(triggers)):
-            family, arrays = triggers[index]
-            yield family.recovered(arrays)
+            yield triggers[index]
 
 
 def cluttered(x: Tensor, stickers: int, rng: Rng) -> Tensor:
